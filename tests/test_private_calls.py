@@ -10,7 +10,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchloop import private_torch
+from torchloop.support import private_torch
 
 ROOT = Path(__file__).parents[1]
 PUBLIC_NUMBA = ("numba.types", "numba.extending")
@@ -104,7 +104,7 @@ def test_transforms_and_compiling_work_without_any_private_name():
     code = """
 import pkgutil, types, torch
 resolve, pkgutil.resolve_name = pkgutil.resolve_name, lambda name: getattr(object(), name)
-from torchloop import private_torch
+from torchloop.support import private_torch
 pkgutil.resolve_name = resolve
 private_torch.forward_ad = types.SimpleNamespace(dual_level=torch.autograd.forward_ad.dual_level)
 assert private_torch._force_keys is None

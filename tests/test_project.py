@@ -17,9 +17,9 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SOURCES = sorted((ROOT / "torchloop").rglob("*.py"))
 LAYERS = [
-    {"errors", "status", "limits", "caching", "traversal", "ragged", "private_torch"},
+    {"errors", "status"},
+    {"support"},
     {"kernels"},
-    {"indexing"},
     {"linalg", "sparse"},
     {"planning"},
     {"potentials"},

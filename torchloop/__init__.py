@@ -3,8 +3,11 @@
 Names are imported on first use, so that ``torchloop --help`` does not wait for PyTorch.
 """
 
+import sys
 from importlib import import_module
 from typing import Any
+
+from torchloop.support.moved import MovedModules
 
 __version__ = "0.2.0"
 
@@ -34,6 +37,7 @@ _EXPORTS = {
 _SUBPACKAGES = ("baselines", "files", "generators", "nn", "plot", "qec")
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOME)
+sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

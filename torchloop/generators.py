@@ -8,10 +8,10 @@ from typing import Any
 import torch
 
 from torchloop.errors import TooLargeError, TorchloopError, require_count, require_flag
-from torchloop.limits import MAX_VARIABLES
 from torchloop.models.base import require_floating, require_generator, require_plan, widest_dtype
 from torchloop.models.ising import Ising
 from torchloop.planning.plan import Plan
+from torchloop.support.limits import MAX_VARIABLES
 
 __all__ = ["grid", "random_ising", "spider_web"]
 

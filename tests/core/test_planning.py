@@ -6,9 +6,9 @@ import pytest
 import torch
 
 from torchloop import Plan
-from torchloop.indexing import IndexMap
 from torchloop.planning.nonplanar import planar_subgraph
 from torchloop.planning.skew_matrix import skew_matrix
+from torchloop.support.indexing import IndexMap
 
 
 def test_a_plan_keeps_the_graphs_order_and_labels_and_cannot_change():

@@ -5,7 +5,7 @@ import pytest
 
 from torchloop.planning.faces import Faces, genus, half_edges, links_of, spanning_forest
 from torchloop.planning.nonplanar import planar_rotation
-from torchloop.traversal import BreadthFirst, adjacency_of, two_core
+from torchloop.support.traversal import BreadthFirst, adjacency_of, two_core
 
 
 @pytest.mark.parametrize("seed", range(5))

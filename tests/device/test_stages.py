@@ -10,9 +10,9 @@ from tests.oracles import random_planar_graph
 from torchloop import Plan, generators
 from torchloop.methods.bp.plans.linear_system import linear_system
 from torchloop.planning.skew_matrix import skew_matrix
-from torchloop.ragged import run_items
 from torchloop.sparse.in_place import eliminate_gradient
 from torchloop.sparse.stages import linear_stages, skew_stages
+from torchloop.support.ragged import run_items
 
 PLANS = {
     "fronts past 64 rows": generators.grid(34),

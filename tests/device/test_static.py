@@ -9,11 +9,12 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from tests.device.cases import CASES, Case
 from tests.device.watch import HostRead, StrayOperand, Unrepeatable, Upload, watch
-from torchloop import Plan, indexing
+from torchloop import Plan
 from torchloop.methods import base
 from torchloop.methods.bp.bethe import bethe
 from torchloop.methods.bp.stopping import Tolerances
 from torchloop.sparse.linear import factorise
+from torchloop.support import indexing
 
 SMALLEST = Case(Plan([(0, 1)]))
 

@@ -11,11 +11,11 @@ from torchloop.baselines.iteration import State, iterate
 from torchloop.baselines.plans.regions import Marginaliser, RegionGraph, region_graph
 from torchloop.baselines.variational import Optimum, Variational
 from torchloop.errors import require_count
-from torchloop.indexing import constant, row_max
 from torchloop.methods.base import Context, Method
 from torchloop.planning.structure import Structure
 from torchloop.potentials import IsingPotentials, Potentials
 from torchloop.potentials.forms import LOG_ZERO
+from torchloop.support.indexing import constant, row_max
 
 
 @dataclass(frozen=True)

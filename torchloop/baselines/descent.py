@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchloop.baselines.iteration import State, Step, iterate
-from torchloop.indexing import row_max
+from torchloop.support.indexing import row_max
 
 _MEMORY = 12
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchloop.indexing import row_max
+from torchloop.support.indexing import row_max
 
 State = tuple[Tensor, ...]  # each with one row per instance
 Step = Callable[[State], tuple[State, Tensor]]  # the next state, and a residual [B]

@@ -11,7 +11,6 @@ from torch import Tensor
 from torchloop.baselines.descent import Probe, minimise
 from torchloop.baselines.plans.planar_parts import PlanarParts, planar_parts
 from torchloop.baselines.variational import Optimum, Variational, log_2cosh
-from torchloop.indexing import row_max
 from torchloop.methods.base import Context, Method
 from torchloop.methods.pfaffian.correction import is_precise
 from torchloop.methods.pfaffian.precision import precise_correction
@@ -19,6 +18,7 @@ from torchloop.planning.skew_matrix import skew_matrix
 from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials
 from torchloop.sparse.in_place import eliminate_gradient
+from torchloop.support.indexing import row_max
 
 # A part of vanishing weight needs unbounded couplings, whose Pfaffians cancel. So a share of the weight is
 # spread evenly: none without fields, half of this most at a typical field of _FIELD_SCALE.

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchloop.indexing import constant
-from torchloop.ragged import run_items, run_starts
+from torchloop.support.indexing import constant
+from torchloop.support.ragged import run_items, run_starts
 
 
 class Rings:

@@ -12,12 +12,12 @@ from torchloop.baselines.plans.spanning_trees import Cycles, fundamental_cycles
 from torchloop.baselines.rings import Rings
 from torchloop.baselines.variational import Optimum, Variational, log_2cosh, pair_moments
 from torchloop.errors import TooLargeError
-from torchloop.indexing import IndexMap, constant, select
 from torchloop.methods.base import Context, Method
 from torchloop.methods.bp.stopping import Sweeps
 from torchloop.methods.bp.sweeps import sweep
 from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials, beliefs
+from torchloop.support.indexing import IndexMap, constant, select
 
 _MAX_WORK = 2**28  # variables times edges: what choosing one tree costs, and a bound on its cycles' length
 

@@ -8,7 +8,6 @@ from torch import Tensor
 from torchloop.baselines.iteration import State, find_fixed_point, iterate
 from torchloop.baselines.plans.spanning_trees import edge_appearance
 from torchloop.baselines.variational import Optimum, Variational, log_2cosh, pair_moments
-from torchloop.indexing import constant, row_max
 from torchloop.methods.base import Context
 from torchloop.methods.bp.linearised import has_direct_solve
 from torchloop.methods.bp.plans.linear_system import linear_system
@@ -16,6 +15,7 @@ from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials
 from torchloop.potentials.beliefs import ising_message
 from torchloop.sparse.linear import factorise
+from torchloop.support.indexing import constant, row_max
 
 
 @dataclass(frozen=True, kw_only=True)

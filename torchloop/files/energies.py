@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchloop.files.contents import MAX_ISOLATED, MAX_LABEL, Contents, FileError, Rows, Topology
-from torchloop.traversal import BreadthFirst, adjacency_of
+from torchloop.support.traversal import BreadthFirst, adjacency_of
 
 
 class Sign(NamedTuple):

@@ -10,7 +10,7 @@ from torchloop.errors import TorchloopError
 from torchloop.files.contents import Contents
 from torchloop.files.text import load_text, plain_name
 from torchloop.files.tokens import Tokens, first_numeric_line
-from torchloop.ragged import ranges, run_owners
+from torchloop.support.ragged import ranges, run_owners
 
 # Samples times variables, which a short file could otherwise make huge.
 MAX_EVIDENCE_ENTRIES = 2**28

@@ -5,8 +5,8 @@ import numpy as np
 from torchloop.files.contents import Contents, Topology
 from torchloop.files.text import Text
 from torchloop.files.tokens import Tokens, first_numeric_line
-from torchloop.limits import MAX_ARITY
-from torchloop.ragged import ranges, run_starts
+from torchloop.support.limits import MAX_ARITY
+from torchloop.support.ragged import ranges, run_starts
 
 # Tables are sparse in the file and dense in memory. This many zeros may be left out, plus 16 per token.
 MAX_OMITTED_ENTRIES = 2**22

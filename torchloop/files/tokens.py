@@ -13,7 +13,7 @@ import numpy as np
 
 from torchloop.files.contents import MAX_LABEL, FileError
 from torchloop.files.text import Text, quote
-from torchloop.limits import MAX_ARITY
+from torchloop.support.limits import MAX_ARITY
 
 NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 # Table entries such as 1e-400 are beyond float64, while their logarithms are not.

@@ -11,7 +11,7 @@ import numpy as np
 from torchloop.files.contents import Contents, Topology
 from torchloop.files.text import Text, quote
 from torchloop.files.tokens import Tokens, first_numeric_line
-from torchloop.ragged import ranges
+from torchloop.support.ragged import ranges
 
 # A title may start with "Markov" too, so the keyword counts only when no word follows on its line.
 KEYWORD = re.compile(r'^[ \t]*"?(?:MARKOV|BAYES)(?=[\s,;"][^a-cf-z\n]*$|\Z)', re.IGNORECASE | re.MULTILINE)

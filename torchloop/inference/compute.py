@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchloop.indexing import row_max
 from torchloop.inference.driver import answer, fresh, plain_mode, prepared_chunks
 from torchloop.inference.job import Job, requested_dtype
 from torchloop.inference.prepare import Prepared
@@ -17,6 +16,7 @@ from torchloop.kernels.dispatch import Operation
 from torchloop.methods.base import Context, flag, pull_back
 from torchloop.potentials import Potentials
 from torchloop.status import Status
+from torchloop.support.indexing import row_max
 
 
 class Outputs(NamedTuple):

@@ -21,7 +21,7 @@ from torchloop.methods.clamped import ClampedSum
 from torchloop.methods.pfaffian import Pfaffian
 from torchloop.methods.pfaffian.series.pairs import PfaffianPairs
 from torchloop.models.handles import handle_of, look_up
-from torchloop.private_torch import as_in_eager_mode, in_forward_mode
+from torchloop.support.private_torch import as_in_eager_mode, in_forward_mode
 
 NO_FORWARD_MODE = (
     "torchloop has no forward-mode derivatives (jvp, jacfwd, hessian). Use reverse mode, which works to any "

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchloop.indexing import select
 from torchloop.models import FactorGraph, Model
 from torchloop.models.compiling import whole
 from torchloop.planning.plan import Plan
+from torchloop.support.indexing import select
 
 # Leaving [0, 1] by less than this many rounding errors is not worth reporting.
 _SLACK = 1000

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torchloop.methods.base import Method
-from torchloop.private_torch import register_pytree_node
+from torchloop.support.private_torch import register_pytree_node
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchloop.errors import TorchloopError
 from torchloop.kernels.precision import full_precision
 from torchloop.kernels.progress import tell
-from torchloop.private_torch import outside_transforms
+from torchloop.support.private_torch import outside_transforms
 
 T = TypeVar("T")
 # Given whether to use the kernels, the results of a small problem. It must draw no global random numbers.

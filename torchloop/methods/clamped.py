@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchloop.caching import planned
-from torchloop.indexing import constant
 from torchloop.kernels.memory import chunk_rows
 from torchloop.methods.base import Context, Method, Solution, flag
 from torchloop.planning.embedding import wide_factor_variables
 from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials
 from torchloop.status import Status
+from torchloop.support.caching import planned
+from torchloop.support.indexing import constant
 
 # A failed copy fails its instance unless its estimate is this many nats below the sum.
 _NEGLIGIBLE_NATS = 40.0

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchloop.errors import TorchloopError
 from torchloop.planning.plan import Plan
-from torchloop.private_torch import is_transformed
+from torchloop.support.private_torch import is_transformed
 
 # Held in ``evidence`` for a variable that was observed in both states, one after the other.
 CONTRADICTION = -2

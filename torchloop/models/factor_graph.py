@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchloop.errors import TorchloopError
-from torchloop.indexing import constant
 from torchloop.models.base import (
     Model,
     as_parameter,
@@ -21,6 +20,7 @@ from torchloop.models.base import (
 from torchloop.models.compiling import whole
 from torchloop.planning.graphs import read_forney
 from torchloop.planning.plan import Plan
+from torchloop.support.indexing import constant
 
 
 class FactorGraph(Model):

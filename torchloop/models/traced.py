@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchloop import errors
 from torchloop.models.handles import OBJECTS, handle_of, look_up
-from torchloop.private_torch import find_guard_scalar
+from torchloop.support.private_torch import find_guard_scalar
 
 guard_scalar = find_guard_scalar()
 

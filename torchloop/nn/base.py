@@ -14,7 +14,7 @@ from torchloop.models.base import require_plan
 from torchloop.models.ising import require_pairs
 from torchloop.nn import storage, warm
 from torchloop.planning.plan import Plan
-from torchloop.private_torch import in_transform
+from torchloop.support.private_torch import in_transform
 
 
 class IsingModule(torch.nn.Module):

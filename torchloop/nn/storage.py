@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchloop.caching import planned
 from torchloop.errors import TorchloopError
 from torchloop.methods.base import Method
 from torchloop.planning.plan import Plan
+from torchloop.support.caching import planned
 
 FORMAT_VERSION = 1
 

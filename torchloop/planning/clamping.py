@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.planning.structure import Structure
-from torchloop.ragged import run_owners
+from torchloop.support.caching import planned
+from torchloop.support.ragged import run_owners
 
 
 @planned

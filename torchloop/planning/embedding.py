@@ -7,9 +7,7 @@ variables) with a link to each variable for every larger factor. Only its 2-core
 from collections import Counter
 from dataclasses import dataclass
 
-from torchloop.caching import planned
 from torchloop.errors import NonPlanarError, TooLargeError
-from torchloop.limits import MAX_GENUS
 from torchloop.planning.faces import (
     Link,
     Rotation,
@@ -19,7 +17,9 @@ from torchloop.planning.faces import (
 from torchloop.planning.nonplanar import obstruction_links, planar_rotation, planar_subgraph
 from torchloop.planning.structure import Structure
 from torchloop.planning.torus_search import torus_rotation
-from torchloop.traversal import adjacency_of, two_core
+from torchloop.support.caching import planned
+from torchloop.support.limits import MAX_GENUS
+from torchloop.support.traversal import adjacency_of, two_core
 
 MAX_WIDE_CLAMPS = 12
 

@@ -6,7 +6,7 @@ a half-edge, arrives on its twin, and leaves on the next one in that node's rota
 
 from collections.abc import Iterable
 
-from torchloop.traversal import BreadthFirst
+from torchloop.support.traversal import BreadthFirst
 
 Link = tuple[int, int]
 Rotation = dict[int, list[int]]  # node -> neighbours in cyclic order

@@ -10,7 +10,6 @@ from itertools import combinations
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.planning.embedding import require_surface
 from torchloop.planning.faces import (
     half_edges,
@@ -18,6 +17,7 @@ from torchloop.planning.faces import (
 )
 from torchloop.planning.orientation import pfaffian_orientation
 from torchloop.planning.structure import Structure
+from torchloop.support.caching import planned
 
 # A node's block is quadratic in its degree, so larger variables become chains.
 _MAX_WHOLE_DEGREE, _PIECE_LEGS = 8, 4

@@ -8,7 +8,7 @@ from typing import Any
 import networkx as nx
 
 from torchloop.errors import TooLargeError, TorchloopError, require_count
-from torchloop.limits import MAX_ARITY, MAX_VARIABLES
+from torchloop.support.limits import MAX_ARITY, MAX_VARIABLES
 
 Scopes = tuple[tuple[int, ...], ...]
 

@@ -12,8 +12,8 @@ from itertools import accumulate
 import numpy as np
 from torch import Tensor
 
-from torchloop.indexing import IndexMap, constant, select
-from torchloop.ragged import run_owners
+from torchloop.support.indexing import IndexMap, constant, select
+from torchloop.support.ragged import run_owners
 
 Scope = tuple[int, ...]
 

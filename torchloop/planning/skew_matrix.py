@@ -12,8 +12,6 @@ from itertools import combinations
 
 import numpy as np
 
-from torchloop.caching import planned
-from torchloop.indexing import IndexMap
 from torchloop.planning.faces import (
     neighbours_of,
 )
@@ -21,6 +19,8 @@ from torchloop.planning.forney import ForneyGraph, forney_graph
 from torchloop.planning.structure import Structure
 from torchloop.sparse.fronts import plan_fronts
 from torchloop.sparse.skew import SkewMatrix
+from torchloop.support.caching import planned
+from torchloop.support.indexing import IndexMap
 
 
 def row_scales(graph: ForneyGraph, num_pairs: int) -> tuple[IndexMap, np.ndarray]:

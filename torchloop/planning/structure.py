@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from torchloop.indexing import IndexMap
-from torchloop.traversal import BreadthFirst
+from torchloop.support.indexing import IndexMap
+from torchloop.support.traversal import BreadthFirst
 
 
 @dataclass(frozen=True, eq=False)

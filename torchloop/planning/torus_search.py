@@ -17,7 +17,7 @@ import networkx as nx
 
 from torchloop.planning.faces import Link, Rotation, genus
 from torchloop.planning.nonplanar import planar_rotation
-from torchloop.traversal import adjacency_of
+from torchloop.support.traversal import adjacency_of
 
 # The budget, in visits to a node. Drawing a lattice without a wrong turn takes 15 to 60 a link.
 _VISITS, _VISITS_PER_LINK = 200_000, 150

@@ -8,9 +8,9 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.errors import TooLargeError, TorchloopError
 from torchloop.planning.plan import Plan
+from torchloop.support.caching import planned
 
 # The automatic layout takes time and memory quadratic in this.
 MAX_LAID_OUT = 1500

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchloop.caching import planned
 from torchloop.kernels.dispatch import CPU
 from torchloop.kernels.lanes import gather, kernel, largest_lane, maximum, subroutine, zero
 from torchloop.kernels.launch import as_array, launch
 from torchloop.kernels.rows import next_block
 from torchloop.potentials.forms import IsingPotentials
 from torchloop.potentials.survey import survey
+from torchloop.support.caching import planned
 
 _SURVEY_BLOCK = 64
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchloop.indexing import row_max
 from torchloop.kernels.dispatch import Operation
 from torchloop.potentials.forms import IsingPotentials
+from torchloop.support.indexing import row_max
 
 
 @Operation

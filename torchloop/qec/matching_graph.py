@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchloop.errors import TooLargeError, TorchloopError
 from torchloop.qec.batches import owned
-from torchloop.ragged import ranges
+from torchloop.support.ragged import ranges
 
 BOUNDARY = -1
 # Sets of observables are bit masks, so their memory grows with the square of their number.

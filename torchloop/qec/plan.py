@@ -17,7 +17,7 @@ from torchloop.planning.skew_matrix import skew_matrix
 from torchloop.planning.structure import Structure
 from torchloop.qec.matching_graph import BOUNDARY, Edge
 from torchloop.sparse.skew import SkewMatrix
-from torchloop.traversal import BreadthFirst, adjacency_of
+from torchloop.support.traversal import BreadthFirst, adjacency_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.kernels.dispatch import can_compile
 from torchloop.kernels.launch import launch, unsigned
 from torchloop.qec.cycles import SLOPES, TOTAL, WITH, WITHOUT, sum_cycles, sum_cycles_in_lanes
 from torchloop.qec.numbers import NOISE_LENGTH, Wide
 from torchloop.qec.plan import Component
 from torchloop.sparse.cpu.wiring import FrontWiring, front_wiring
+from torchloop.support.caching import planned
 
 TOLERANCE = 1e-8  # for a disturbed run, whose error is hundreds of times the accepted one's
 DOUBLES, DIGITS = (1, 4), (76, 152, 304, 608, 1216, 2432)

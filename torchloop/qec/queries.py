@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchloop.caching import planned
 from torchloop.qec.numbers import Dual, Parity
 from torchloop.qec.plan import Component
 from torchloop.qec.precision import TOLERANCE, Sums, settle
 from torchloop.qec.reference import find_references
 from torchloop.states.signs import state_components
+from torchloop.support.caching import planned
 
 MAX_LOG_ODDS = 200.0
 _SIGN_TOLERANCE = 0.01

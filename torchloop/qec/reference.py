@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.kernels.private_numba import kernel, subroutine
 from torchloop.kernels.threads import run_on_threads
 from torchloop.qec.plan import Component
+from torchloop.support.caching import planned
 
 _EDGES_PER_THREAD = 20_000
 

@@ -18,7 +18,6 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchloop.indexing import constant
 from torchloop.kernels.dispatch import CUDA
 from torchloop.kernels.memory import tile_rows
 from torchloop.kernels.triton_launch import BLOCK, REGISTERS, kernel, launch, quotient
@@ -28,6 +27,7 @@ from torchloop.sparse.linear import Solver, factorise
 from torchloop.sparse.seam import close_seam, close_seam_gradient
 from torchloop.sparse.skew import Elimination, SkewMatrix
 from torchloop.sparse.stages import has_stages, linear_stages, skew_stages
+from torchloop.support.indexing import constant
 
 _ZERO_AND_ONE = np.array([0.0, 1.0])
 # With fewer rows than this, a stage is spread over programs if each thread would wait for this many loads.

@@ -8,8 +8,8 @@ from itertools import accumulate, chain, combinations, islice
 
 import numpy as np
 
-from torchloop.ragged import run_starts
-from torchloop.traversal import BreadthFirst
+from torchloop.support.ragged import run_starts
+from torchloop.support.traversal import BreadthFirst
 
 MergeTree = list[tuple[int, int]]
 

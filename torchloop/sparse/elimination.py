@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchloop.indexing import constant, select
 from torchloop.kernels.memory import tile_rows
 from torchloop.sparse.fronts import Fronts
 from torchloop.sparse.levels import Level, plan_levels
 from torchloop.sparse.seam import differentiable_seam
 from torchloop.sparse.skew import Elimination, SkewMatrix
+from torchloop.support.indexing import constant, select
 
 
 def skew_weights(correlations: Tensor) -> Tensor:

@@ -14,13 +14,13 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.kernels.dispatch import can_compile
 from torchloop.kernels.progress import progress
 from torchloop.kernels.threads import run_on_threads
 from torchloop.sparse.program import INVERT, NEGATE, Ledger, Program, plan_program
 from torchloop.sparse.rungs import EXPANSION_BITS, product_seconds, seconds
 from torchloop.sparse.skew import SkewMatrix
+from torchloop.support.caching import planned
 
 TOLERANCE_BITS = 34  # ln |z| and each slope are accepted with a bound of 2^-this
 # |x' M y| is below 2^-this of |M| for about that share of all Gaussian probes.

@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from torchloop.ragged import run_owners, run_starts
 from torchloop.sparse.dissection import merge_tree
+from torchloop.support.ragged import run_owners, run_starts
 
 
 @dataclass(frozen=True, eq=False)

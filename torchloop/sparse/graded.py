@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchloop.caching import planned
-from torchloop.ragged import run_starts
 from torchloop.sparse.extended import TOLERANCE_BITS
 from torchloop.sparse.skew import SkewMatrix
+from torchloop.support.caching import planned
+from torchloop.support.ragged import run_starts
 
 _NOISE = 1 << 18  # rounding errors
 # A noisy run moves by less than 1 / k of its usual amount about once in k times.

@@ -15,13 +15,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchloop.indexing import constant, select
 from torchloop.kernels.dispatch import TORCH, Operation
 from torchloop.kernels.memory import cache_rows
 from torchloop.sparse.elimination import skew_entries, skew_weights
 from torchloop.sparse.pool import Pool, PooledLevel, plan_pool
 from torchloop.sparse.seam import close_seam, close_seam_gradient
 from torchloop.sparse.skew import Elimination, SkewMatrix
+from torchloop.support.indexing import constant, select
 
 _CACHE_BYTES = 1 << 23
 

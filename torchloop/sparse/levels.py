@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from torchloop.caching import planned
-from torchloop.indexing import IndexMap
 from torchloop.sparse.fronts import Fronts
+from torchloop.support.caching import planned
+from torchloop.support.indexing import IndexMap
 
 # Fronts of one height share a level while their sizes are within this factor, or this small.
 _SIZE_RATIO = 1.6

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchloop.indexing import constant, select
 from torchloop.kernels.dispatch import Operation
 from torchloop.kernels.memory import cache_rows
 from torchloop.sparse.elimination import assembled_levels, widest_level
 from torchloop.sparse.fronts import Fronts
 from torchloop.sparse.levels import plan_levels
+from torchloop.support.indexing import constant, select
 
 _CACHE_BYTES = 1 << 24
 

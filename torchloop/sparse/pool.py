@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.sparse.fronts import Fronts
 from torchloop.sparse.levels import Level, plan_levels
+from torchloop.support.caching import planned
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchloop.caching import planned
-from torchloop.ragged import run_items, run_starts
 from torchloop.sparse.fronts import Fronts
 from torchloop.sparse.skew import SkewMatrix
+from torchloop.support.caching import planned
+from torchloop.support.ragged import run_items, run_starts
 
 INVERT, NEGATE = -1, -2  # in place of a count: pool[target] = 1 / pool[source], or -pool[source]
 ZERO, ONE = 0, 1

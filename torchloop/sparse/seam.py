@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchloop.caching import planned
-from torchloop.indexing import constant
 from torchloop.kernels.dispatch import Engine
 from torchloop.linalg.elimination import block_diagonalize
 from torchloop.linalg.pivot_products import products_without_one
 from torchloop.sparse.skew import Elimination, SkewMatrix
+from torchloop.support.caching import planned
+from torchloop.support.indexing import constant
 
 
 def close_seam(matrix: SkewMatrix, upper: Tensor) -> Elimination:

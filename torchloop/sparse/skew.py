@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchloop.indexing import IndexMap
 from torchloop.sparse.fronts import Fronts
+from torchloop.support.indexing import IndexMap
 
 
 @dataclass(frozen=True, eq=False)

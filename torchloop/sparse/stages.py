@@ -17,10 +17,10 @@ from itertools import accumulate
 
 import numpy as np
 
-from torchloop.caching import planned
-from torchloop.ragged import run_items, run_starts
 from torchloop.sparse.fronts import Fronts
 from torchloop.sparse.skew import SkewMatrix
+from torchloop.support.caching import planned
+from torchloop.support.ragged import run_items, run_starts
 
 Index = np.ndarray | int
 ZERO, ONE = 0, 1

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchloop.indexing import constant
 from torchloop.kernels.dispatch import Operation
 from torchloop.kernels.memory import tile_rows
 from torchloop.kernels.progress import progress
@@ -20,6 +19,7 @@ from torchloop.methods.boundary.plans.drawing import require_drawing
 from torchloop.potentials import Potentials
 from torchloop.states.plans.walk import Stop, walk
 from torchloop.states.walk import Guide, Walkers, bits, guide
+from torchloop.support.indexing import constant
 
 
 def beam_search(potentials: Potentials, method: BoundaryMPS, beam: int, context: Context) -> Tensor:

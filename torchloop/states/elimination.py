@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchloop.indexing import constant, select
 from torchloop.kernels.memory import tile_rows
 from torchloop.kernels.progress import progress
 from torchloop.methods.exact.plans.contractions import contractions, elimination_order
@@ -25,6 +24,7 @@ from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials
 from torchloop.potentials.forms import LOG_ZERO
 from torchloop.states.plans.stages import Stage, stages
+from torchloop.support.indexing import constant, select
 
 Binary = Callable[[Tensor, Tensor], Tensor]
 # What is kept of each entry of each table: the odds for samples, or which state is better.

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchloop.indexing import constant
 from torchloop.kernels.progress import progress
 from torchloop.methods.bp.plans.schedules import colour_classes
 from torchloop.potentials import IsingPotentials, Potentials
 from torchloop.states.scores import entries_of, look_up, rescaled, softened
 from torchloop.states.signs import components
+from torchloop.support.indexing import constant
 
 # Temperatures are in units of the median factor's strength. While cooling, a zero is only this unlikely.
 _HOT, _COLD, _ZERO_DEPTH = 2.5, 0.1, 4.0

@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchloop.indexing import constant, select
 from torchloop.planning.structure import Group
 from torchloop.potentials import IsingPotentials, Potentials
 from torchloop.potentials.forms import LOG_ZERO
+from torchloop.support.indexing import constant, select
 
 
 def score(potentials: Potentials, states: Tensor) -> Tensor:

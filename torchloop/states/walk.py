@@ -9,7 +9,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchloop.indexing import constant
 from torchloop.kernels.dispatch import Operation
 from torchloop.methods.base import Context
 from torchloop.methods.boundary import BoundaryMPS
@@ -20,6 +19,7 @@ from torchloop.methods.boundary.plans.shapes import Shapes
 from torchloop.methods.boundary.plans.spine import network
 from torchloop.potentials import Potentials
 from torchloop.states.plans.walk import Place, Stop, Walk, places, walk
+from torchloop.support.indexing import constant
 
 
 class Guide(NamedTuple):

@@ -5,11 +5,11 @@ from itertools import chain
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.errors import TooLargeError
 from torchloop.methods.loop_series.plan import Loops, generalised_loops, leg_factors
 from torchloop.planning.structure import Structure
-from torchloop.traversal import BreadthFirst, adjacency_of
+from torchloop.support.caching import planned
+from torchloop.support.traversal import BreadthFirst, adjacency_of
 
 _MAX_STEPS = 2_000_000
 

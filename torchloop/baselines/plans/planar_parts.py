@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import networkx as nx
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.errors import NonPlanarError, TooLargeError
-from torchloop.indexing import IndexMap
 from torchloop.planning.faces import Faces, half_edges
 from torchloop.planning.structure import Structure
-from torchloop.ragged import run_owners
+from torchloop.support.caching import planned
+from torchloop.support.indexing import IndexMap
+from torchloop.support.ragged import run_owners
 
 MAX_EDGES = 250_000  # over all parts
 

@@ -14,11 +14,11 @@ import networkx as nx
 import numpy as np
 
 from torchloop.baselines.plans.circuits import circuits
-from torchloop.caching import planned
 from torchloop.errors import TooLargeError
-from torchloop.indexing import IndexMap
 from torchloop.planning.structure import Structure
-from torchloop.ragged import run_owners
+from torchloop.support.caching import planned
+from torchloop.support.indexing import IndexMap
+from torchloop.support.ragged import run_owners
 
 MAX_REGIONS = 50_000
 _MAX_COMPARISONS = 10_000_000

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import networkx as nx
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.planning.structure import Structure
+from torchloop.support.caching import planned
 
 # Up to this many variables the Laplacian is inverted as a dense matrix.
 _MAX_DENSE = 4096

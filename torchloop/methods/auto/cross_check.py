@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchloop.indexing import row_max
 from torchloop.methods.base import Solution
 from torchloop.potentials import Potentials
+from torchloop.support.indexing import row_max
 
 # How many times a contraction's own estimate one of its marginals may be off, from truncation alone.
 _EXPLAINED = 100.0

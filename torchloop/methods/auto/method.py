@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchloop.caching import planned
 from torchloop.errors import TorchloopError
 from torchloop.methods.auto.ladder import Ladder
 from torchloop.methods.auto.rungs import Bond, Eliminated, FieldFree, Rung, Unchecked
@@ -19,6 +18,7 @@ from torchloop.methods.exact import Exact
 from torchloop.methods.exact.plans.contractions import elimination_order
 from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials
+from torchloop.support.caching import planned
 
 
 class _Budget(NamedTuple):

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from torchloop.caching import planned
 from torchloop.errors import NonPlanarError, TooLargeError
 from torchloop.methods.base import Method
 from torchloop.methods.bp import BP
@@ -13,6 +12,7 @@ from torchloop.methods.pfaffian.series.pairs import PfaffianPairs
 from torchloop.planning.embedding import find_surface, require_surface, wide_factor_variables
 from torchloop.planning.skew_matrix import skew_matrix
 from torchloop.planning.structure import Structure
+from torchloop.support.caching import planned
 
 # Entry updates of all of one instance's Pfaffians; a square lattice of side 64 has 3 million.
 _PAIRS_UPDATES = 100_000_000

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchloop.indexing import constant, select
 from torchloop.methods.base import Context
 from torchloop.methods.boundary.gauge import balancing_shifts, field_tables
 from torchloop.methods.boundary.plans.drawing import Drawing
 from torchloop.methods.boundary.plans.spine import FIXED_HALVES, Network, network
 from torchloop.potentials import Potentials, TablePotentials
 from torchloop.potentials.forms import LOG_ZERO
+from torchloop.support.indexing import constant, select
 
 # An edge is split as if at least this strong, or nothing would carry the derivative in a zero coupling.
 LEAST_COUPLING = 0.02

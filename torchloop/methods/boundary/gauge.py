@@ -7,12 +7,12 @@ the other keeps, and both can lose the phase that wins. Evening out the fields b
 import torch
 from torch import Tensor
 
-from torchloop.indexing import constant
 from torchloop.kernels.dispatch import Operation
 from torchloop.methods.base import Context
 from torchloop.planning.structure import Group, Structure
 from torchloop.potentials import IsingPotentials, Potentials, TablePotentials
 from torchloop.potentials.forms import LOG_ZERO
+from torchloop.support.indexing import constant
 
 _ZERO_DEPTH = 40.0  # here a zero counts as this many nats below its table's least other entry
 _MOST_MOMENTUM = 0.9

@@ -17,10 +17,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchloop.indexing import constant
 from torchloop.kernels.dispatch import Operation
 from torchloop.kernels.memory import tile_rows
 from torchloop.methods.boundary.plans.shapes import BACKWARD, FORWARD, Shapes
+from torchloop.support.indexing import constant
 
 # A column that has shrunk to this many rounding errors is noise.
 NOISE = 8.0

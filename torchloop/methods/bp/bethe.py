@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchloop.caching import planned
-from torchloop.indexing import constant, select
 from torchloop.kernels.dispatch import Operation
 from torchloop.kernels.memory import cache_rows
 from torchloop.planning.structure import Structure
 from torchloop.potentials import IsingPotentials, Potentials, beliefs
+from torchloop.support.caching import planned
+from torchloop.support.indexing import constant, select
 
 _CACHE_BYTES = 1 << 21
 

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchloop.indexing import row_max, select
 from torchloop.kernels.dispatch import Operation
 from torchloop.kernels.memory import cache_rows
 from torchloop.methods.base import Context
@@ -23,6 +22,7 @@ from torchloop.methods.bp.stopping import FixedPoint, Sweeps
 from torchloop.methods.bp.sweeps import sweep
 from torchloop.potentials import IsingPotentials, Potentials
 from torchloop.potentials.survey import survey
+from torchloop.support.indexing import row_max, select
 
 Attempt = Callable[[Potentials, FixedPoint, Tensor], FixedPoint]  # also given the best so far and steps left
 

@@ -15,13 +15,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchloop.indexing import constant, row_max
 from torchloop.methods.base import Context
 from torchloop.methods.bp.plans.linear_system import linear_system, probe
 from torchloop.methods.bp.stopping import Tolerances
 from torchloop.methods.bp.sweeps import update
 from torchloop.potentials import Potentials, beliefs
 from torchloop.sparse.linear import factorise
+from torchloop.support.indexing import constant, row_max
 
 # Past this front size (a large graph that is far from planar) damped sweeps stand in for the direct solve.
 _MAX_FRONT = 2000

@@ -5,13 +5,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchloop.indexing import row_max
 from torchloop.kernels.dispatch import Operation
 from torchloop.methods.base import Context
 from torchloop.methods.bp.linearised import Linearised
 from torchloop.methods.bp.stopping import FixedPoint
 from torchloop.methods.bp.sweeps import update
 from torchloop.potentials import Potentials
+from torchloop.support.indexing import row_max
 
 HALVINGS = 8
 LEAST_FALL = 0.1  # of the squared defect, for a whole step

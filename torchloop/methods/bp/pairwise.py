@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
-from torchloop.indexing import constant, select
 from torchloop.kernels.memory import cache_rows
 from torchloop.methods.bp.plans.slots import Slots, Stage, plan_slots, slot_sweeps
 from torchloop.methods.bp.stopping import Sweeps
 from torchloop.potentials import IsingPotentials, Potentials
+from torchloop.support.indexing import constant, select
 
 _CACHE_BYTES = 1 << 21
 # A lone tile is copied to a narrower one when no more than this share of it is still running.

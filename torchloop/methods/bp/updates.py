@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchloop.caching import planned
-from torchloop.indexing import constant, row_max
 from torchloop.methods.bp.plans.schedules import schedule_sweeps
 from torchloop.methods.bp.stopping import Sweeps
 from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials, beliefs
+from torchloop.support.caching import planned
+from torchloop.support.indexing import constant, row_max
 
 # A residual sweep has this many steps, each sending that share of the messages.
 _RESIDUAL_STEPS = 32

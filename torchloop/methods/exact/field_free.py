@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from torchloop.errors import TooLargeError
-from torchloop.indexing import constant, select
 from torchloop.methods.base import Context
 from torchloop.methods.bp.bethe import bethe
 from torchloop.methods.exact.inner_means import inner_means
@@ -23,6 +22,7 @@ from torchloop.planning.skew_matrix import skew_matrix
 from torchloop.potentials import IsingPotentials, Potentials, beliefs
 from torchloop.potentials.survey import survey
 from torchloop.sparse.in_place import eliminate
+from torchloop.support.indexing import constant, select
 
 
 def field_free_groups(

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchloop.errors import require_count
-from torchloop.indexing import row_max
 from torchloop.methods.base import Context, Method, Solution
 from torchloop.methods.bp import BP, OnFixedPoint, require_bp
 from torchloop.methods.bp.bethe import bethe
@@ -21,6 +20,7 @@ from torchloop.methods.pfaffian.corrected import correction_status
 from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials, beliefs
 from torchloop.status import Status
+from torchloop.support.indexing import row_max
 
 # The largest bound on the error of ln z that passes, beyond what BP's own tolerance explains.
 _TOLERANCE = {torch.float64: 1e-9, torch.float32: 1e-3}

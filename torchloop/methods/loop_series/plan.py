@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.errors import TooLargeError
-from torchloop.indexing import IndexMap
 from torchloop.planning.structure import Structure
-from torchloop.ragged import padded_columns, run_items, run_owners, run_starts
-from torchloop.traversal import adjacency_of, two_core
+from torchloop.support.caching import planned
+from torchloop.support.indexing import IndexMap
+from torchloop.support.ragged import padded_columns, run_items, run_owners, run_starts
+from torchloop.support.traversal import adjacency_of, two_core
 
 MAX_LOOPS = 1_000_000
 MAX_LEGS = 50_000_000  # in all loops together

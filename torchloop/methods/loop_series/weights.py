@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchloop.indexing import IndexMap, constant
 from torchloop.methods.loop_series.plan import Loops, monomials
 from torchloop.methods.recompute import recomputed
 from torchloop.potentials import Potentials, beliefs
 from torchloop.potentials.forms import LOG_ZERO
+from torchloop.support.indexing import IndexMap, constant
 
 # Errors are magnified by this much before they are added to a mantissa, so that rounding does not hide them.
 _MAGNIFIER = 1e3

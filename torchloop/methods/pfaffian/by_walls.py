@@ -14,16 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.kernels.dispatch import can_compile
 from torchloop.kernels.progress import progress
 from torchloop.planning.faces import Faces
 from torchloop.planning.forney import dual_graph, forney_graph
 from torchloop.planning.skew_matrix import extended_matrix
 from torchloop.planning.structure import Structure
-from torchloop.ragged import run_starts
 from torchloop.sparse.graded import graded_fits, grades_of, sum_class
 from torchloop.sparse.skew import SkewMatrix
+from torchloop.support.caching import planned
+from torchloop.support.ragged import run_starts
 
 
 class _Torus(NamedTuple):

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchloop.indexing import select
 from torchloop.kernels.dispatch import CPU
 from torchloop.kernels.launch import as_array, launch
 from torchloop.sparse.cpu.linear_solve import solve_system
@@ -17,6 +16,7 @@ from torchloop.sparse.fronts import Fronts
 from torchloop.sparse.in_place import eliminate, eliminate_gradient
 from torchloop.sparse.linear import Solver, factorise
 from torchloop.sparse.skew import Elimination, SkewMatrix
+from torchloop.support.indexing import select
 
 
 def _scale(noise: np.ndarray) -> float:

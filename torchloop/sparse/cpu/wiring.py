@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.kernels.launch import unsigned
-from torchloop.ragged import run_items, run_starts
 from torchloop.sparse.fronts import Fronts
+from torchloop.support.caching import planned
+from torchloop.support.ragged import run_items, run_starts
 
 
 class FrontWiring(NamedTuple):

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.planning.embedding import find_surface
 from torchloop.planning.faces import Faces, half_edges, neighbours_of
 from torchloop.planning.structure import Structure
-from torchloop.traversal import BreadthFirst
+from torchloop.support.caching import planned
+from torchloop.support.traversal import BreadthFirst
 
 
 class Dual(NamedTuple):

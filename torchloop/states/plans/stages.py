@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.methods.exact.plans.contractions import contractions
 from torchloop.methods.exact.plans.peeling import peel
 from torchloop.planning.layout import Scope
 from torchloop.planning.structure import Structure
-from torchloop.ragged import run_starts
+from torchloop.support.caching import planned
+from torchloop.support.ragged import run_starts
 
 
 class Stage(NamedTuple):

@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.methods.boundary.plans.drawing import Drawing
 from torchloop.methods.boundary.plans.shapes import BACKWARD, Shapes
 from torchloop.methods.boundary.plans.spine import all_visits, legs_by_link
@@ -22,6 +21,7 @@ from torchloop.methods.boundary.plans.sweep import MOVE, Visit
 from torchloop.planning.faces import Link
 from torchloop.planning.layout import table_starts
 from torchloop.planning.structure import Structure
+from torchloop.support.caching import planned
 
 Term = tuple[int, list[int]]  # a table's first entry, and its variables, the last changing fastest
 

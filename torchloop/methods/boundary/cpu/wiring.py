@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.methods.boundary.plans.shapes import BACKWARD, FORWARD, Shapes
+from torchloop.support.caching import planned
 
 
 class Places(NamedTuple):

@@ -7,7 +7,6 @@ import torch
 import triton
 from torch import Tensor
 
-from torchloop.indexing import constant
 from torchloop.kernels import triton_launch, trust
 from torchloop.kernels.dispatch import CUDA
 from torchloop.kernels.memory import tile_rows
@@ -24,6 +23,7 @@ from torchloop.methods.boundary.plans.drawing import Drawing
 from torchloop.methods.boundary.plans.shapes import Shapes, shapes
 from torchloop.methods.boundary.plans.spine import Spine, network
 from torchloop.potentials import IsingPotentials, Potentials
+from torchloop.support.indexing import constant
 
 ALONG_ROWS = {"BLOCK": triton_launch.BLOCK, "num_warps": 4, "maxnreg": triton_launch.REGISTERS}
 BY_GATES = {"BLOCK": 32, "num_warps": 4, "maxnreg": 255}

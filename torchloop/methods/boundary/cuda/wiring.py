@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.methods.boundary.gauge import settled
 from torchloop.methods.boundary.plans.shapes import BACKWARD, FORWARD, Shapes
 from torchloop.methods.boundary.plans.spine import Network
 from torchloop.planning.structure import Structure
+from torchloop.support.caching import planned
 
 # A step's record is four numbers, then five places. A place is an offset and the three sizes of a tensor.
 POPS, TURNS, RANK, FAR, GATE, SITE, KEPT_CENTRE, KEPT_SITE, OVERLAP, RECORD = *range(4), *range(4, 25, 4)

@@ -10,15 +10,15 @@ from itertools import combinations
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.errors import NonPlanarError
-from torchloop.indexing import IndexMap
 from torchloop.planning.embedding import find_surface, incidence_links, name_obstruction
 from torchloop.planning.faces import Rotation, links_of
 from torchloop.planning.layout import matching_entries, table_starts
 from torchloop.planning.nonplanar import planar_rotation
 from torchloop.planning.structure import Structure
-from torchloop.traversal import adjacency_of, two_core
+from torchloop.support.caching import planned
+from torchloop.support.indexing import IndexMap
+from torchloop.support.traversal import adjacency_of, two_core
 
 # A plaquette's variables have at most eight neighbours; far denser graphs are not worth searching.
 _MOST_NEIGHBOURS = 16

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchloop.caching import planned
-from torchloop.indexing import IndexMap
 from torchloop.methods.boundary.plans.spine import Spine
+from torchloop.support.caching import planned
+from torchloop.support.indexing import IndexMap
 
 
 class Jet(NamedTuple):

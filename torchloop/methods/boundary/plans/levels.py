@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchloop.planning.faces import Faces, Rotation, half_edges, links_of
-from torchloop.traversal import BreadthFirst
+from torchloop.support.traversal import BreadthFirst
 
 _ANGLES = 12
 _BAND = 0.6  # edges in a level, for each that its cut crosses

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.methods.boundary.plans.spine import Spine
-from torchloop.ragged import run_starts
+from torchloop.support.caching import planned
+from torchloop.support.ragged import run_starts
 
 FORWARD, BACKWARD = 0, 1
 

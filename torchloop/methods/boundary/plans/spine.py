@@ -14,15 +14,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from torchloop.caching import planned
-from torchloop.indexing import IndexMap
 from torchloop.methods.boundary.plans.drawing import Drawing
 from torchloop.methods.boundary.plans.sweep import MOVE, Visit, sweep
 from torchloop.planning.embedding import incidence_links
 from torchloop.planning.faces import Link
 from torchloop.planning.layout import table_starts
 from torchloop.planning.structure import Structure
-from torchloop.traversal import adjacency_of
+from torchloop.support.caching import planned
+from torchloop.support.indexing import IndexMap
+from torchloop.support.traversal import adjacency_of
 
 # After the structure's legs come two more 2 x 2 halves: the identity, and a column of ones.
 FIXED_HALVES = np.array([[1.0, 0.0, 0.0, 1.0], [1.0, 0.0, 1.0, 0.0]])

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from torchloop.methods.boundary.plans.levels import levels
 from torchloop.planning.faces import Link, Rotation
-from torchloop.traversal import BreadthFirst
+from torchloop.support.traversal import BreadthFirst
 
 MOVE = -1  # in place of a node: an edge changes stacks
 _PENDANT = -1  # the level of trees that hang off the loops: they go at once, and so depth first

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchloop.indexing import row_max
 from torchloop.kernels.dispatch import CPU
 from torchloop.kernels.launch import as_array, launch
 from torchloop.methods.base import Context, Method
@@ -27,6 +26,7 @@ from torchloop.planning.structure import Structure
 from torchloop.potentials import IsingPotentials, Potentials
 from torchloop.potentials.survey import survey
 from torchloop.sparse.cpu.wiring import FrontWiring, front_wiring
+from torchloop.support.indexing import row_max
 
 # The ratio kernels multiply numbers up to exp(8 (|h| + sum |J|)); other rows take the log domain.
 _MAX_REACH = 80.0

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.kernels.launch import unsigned
 from torchloop.methods.bp.plans.schedules import colour_classes, schedule_sweeps
 from torchloop.planning.structure import Structure
+from torchloop.support.caching import planned
 
 # A variable is visited this many places after the neighbours it waits for, so that their results are ready.
 _LAG = 6

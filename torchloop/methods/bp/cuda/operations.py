@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchloop.indexing import constant
 from torchloop.kernels import trust
 from torchloop.kernels.dispatch import CUDA, TORCH
 from torchloop.kernels.memory import tile_rows
@@ -34,6 +33,7 @@ from torchloop.methods.bp.sweeps import sweep
 from torchloop.planning.structure import Structure
 from torchloop.potentials import IsingPotentials, Potentials
 from torchloop.sparse.stages import LinearStages, has_stages, linear_stages
+from torchloop.support.indexing import constant
 
 # A variable's messages are added by one thread, so a hub would hold up its program.
 _MOST_DEGREE = 256

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.kernels.triton_launch import BLOCK
 from torchloop.methods.bp.plans.slots import Slots
 from torchloop.planning.structure import Structure
+from torchloop.support.caching import planned
 
 
 @planned

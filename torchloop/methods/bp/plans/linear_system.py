@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.planning.structure import Structure
 from torchloop.sparse.fronts import Fronts, plan_fronts
+from torchloop.support.caching import planned
 
 _HUB_DEGREE = 16
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.planning.structure import Structure
-from torchloop.traversal import BreadthFirst
+from torchloop.support.caching import planned
+from torchloop.support.traversal import BreadthFirst
 
 _EDGES = 96  # in fewer, a spin glass too often looks like a ferromagnet
 _MOST = 32

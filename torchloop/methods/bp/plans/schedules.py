@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.planning.structure import Structure
-from torchloop.traversal import BreadthFirst
+from torchloop.support.caching import planned
+from torchloop.support.traversal import BreadthFirst
 
 Sweep = list[np.ndarray]  # steps, each a set of variables that are updated at once
 

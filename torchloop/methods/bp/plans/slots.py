@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.methods.bp.plans.schedules import colour_classes, schedule_sweeps
 from torchloop.planning.structure import Structure
-from torchloop.ragged import run_starts
+from torchloop.support.caching import planned
+from torchloop.support.ragged import run_starts
 
 # A block takes in variables of lower degree while its slots stay within this multiple of its messages.
 _MOST_PADDING = 1.7

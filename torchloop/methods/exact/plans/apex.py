@@ -9,12 +9,12 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from torchloop.caching import planned
-from torchloop.limits import MAX_GENUS
 from torchloop.planning.embedding import find_surface
 from torchloop.planning.nonplanar import planar_rotation
 from torchloop.planning.structure import Structure
-from torchloop.traversal import BreadthFirst
+from torchloop.support.caching import planned
+from torchloop.support.limits import MAX_GENUS
+from torchloop.support.traversal import BreadthFirst
 
 # What a variable has: nothing (it is observed, say), couplings only, or a field.
 DETACHED, COUPLED, IN_FIELD = 0, 1, 2

@@ -8,11 +8,11 @@ import math
 from dataclasses import dataclass, field
 from itertools import accumulate
 
-from torchloop.caching import planned
 from torchloop.methods.exact.plans.peeling import Products, TableScopes, peel
 from torchloop.methods.exact.plans.variable_order import Order, best_order
 from torchloop.planning.layout import Scope
 from torchloop.planning.structure import Structure
+from torchloop.support.caching import planned
 
 _LEAF_VARIABLES = 6
 # From this many variables on, a table waits for several sums and takes them in one matrix product.

@@ -13,12 +13,12 @@ from itertools import combinations, groupby
 import torch
 from torch import Tensor
 
-from torchloop.caching import planned
-from torchloop.indexing import IndexMap
 from torchloop.methods.exact.plans.variable_order import Adjacency
 from torchloop.planning.layout import Scope, matching_entries, table_starts
 from torchloop.planning.structure import Structure
-from torchloop.ragged import padded_columns
+from torchloop.support.caching import planned
+from torchloop.support.indexing import IndexMap
+from torchloop.support.ragged import padded_columns
 
 # A round touches the whole pool, so it must remove at least this many variables, and this share of them.
 _LEAST_COUNT = 8

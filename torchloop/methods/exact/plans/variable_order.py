@@ -10,7 +10,7 @@ import random
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from torchloop.traversal import BreadthFirst
+from torchloop.support.traversal import BreadthFirst
 
 Adjacency = dict[int, set[int]]
 

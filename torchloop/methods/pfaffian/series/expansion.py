@@ -15,7 +15,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchloop.indexing import IndexMap, constant
 from torchloop.kernels.dispatch import Engine, Operation
 from torchloop.kernels.memory import tile_rows
 from torchloop.linalg import pfaffian
@@ -25,6 +24,7 @@ from torchloop.methods.pfaffian.series.plans.triplets import Series, Terms, all_
 from torchloop.methods.recompute import recomputed
 from torchloop.sparse.elimination import twist_shares, twisted_entries
 from torchloop.sparse.in_place import eliminate
+from torchloop.support.indexing import IndexMap, constant
 
 
 @Operation

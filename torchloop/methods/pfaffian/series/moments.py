@@ -9,11 +9,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchloop.indexing import constant
 from torchloop.methods.base import Context
 from torchloop.methods.pfaffian.series.plans.triplets import triplet_slots
 from torchloop.potentials import Potentials, beliefs
 from torchloop.potentials.forms import LOG_ZERO
+from torchloop.support.indexing import constant
 
 
 def third_moments(potentials: Potentials, messages: Tensor, context: Context) -> tuple[Tensor, Tensor]:

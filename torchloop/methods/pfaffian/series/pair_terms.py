@@ -10,8 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchloop.caching import planned
-from torchloop.indexing import IndexMap, constant, select
 from torchloop.kernels.dispatch import Operation
 from torchloop.kernels.memory import tile_rows
 from torchloop.linalg import pfaffian
@@ -26,6 +24,8 @@ from torchloop.sparse.elimination import (
 )
 from torchloop.sparse.levels import plan_levels
 from torchloop.sparse.skew import Elimination
+from torchloop.support.caching import planned
+from torchloop.support.indexing import IndexMap, constant, select
 
 
 class PairTerms(NamedTuple):

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchloop.errors import require_count
-from torchloop.indexing import row_max
 from torchloop.methods.base import Context, Method, Solution, redo_rows
 from torchloop.methods.bp import BP, require_bp
 from torchloop.methods.bp.bethe import bethe
@@ -21,6 +20,7 @@ from torchloop.methods.pfaffian.series.plans.node_pairs import PairPlan, plan_pa
 from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials, beliefs
 from torchloop.sparse.in_place import eliminate
+from torchloop.support.indexing import row_max
 
 # Without a small pivot or a large moment, rounding errors stay far below the tolerance.
 _SAFE_GROWTH = {torch.float64: 12.0, torch.float32: 5.0}

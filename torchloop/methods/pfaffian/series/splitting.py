@@ -13,8 +13,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchloop.caching import planned
-from torchloop.indexing import IndexMap, constant
 from torchloop.methods.base import Context, Method, Solution, flag
 from torchloop.methods.clamped import signed_sum
 from torchloop.methods.pfaffian.corrected import LoopCorrected
@@ -24,6 +22,8 @@ from torchloop.planning.embedding import require_surface
 from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials, beliefs
 from torchloop.status import Status
+from torchloop.support.caching import planned
+from torchloop.support.indexing import IndexMap, constant
 
 _MAX_DEPTH = 6
 # The series is off by about BP's residual, which Newton's method cannot remove at a degenerate fixed point.

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.kernels.lanes import subroutine
 from torchloop.methods.pfaffian.series.plans.covariances import BUNDLE, Covariances
-from torchloop.ragged import run_starts
 from torchloop.sparse.fronts import Fronts
+from torchloop.support.caching import planned
+from torchloop.support.ragged import run_starts
 
 # Rows or columns of a large front to work on while they are in the second-level cache. Even.
 _TILE = 24

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchloop.caching import planned
 from torchloop.kernels.dispatch import CPU
 from torchloop.kernels.lanes import buffers, kernel, minimum, power_of_two, scatter, subroutine, zero
 from torchloop.kernels.launch import as_array, launch
@@ -24,6 +23,7 @@ from torchloop.methods.pfaffian.series.plans.node_pairs import PairPlan
 from torchloop.sparse.cpu.operations import elimination_memory, packed_entries
 from torchloop.sparse.cpu.skew_elimination import factorise
 from torchloop.sparse.cpu.wiring import front_wiring
+from torchloop.support.caching import planned
 
 # How much smaller than the elimination's own pivots those of the crossed edges may be.
 _SMALL_PIVOT = 1e-3

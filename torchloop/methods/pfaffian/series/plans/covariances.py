@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchloop.caching import planned
-from torchloop.indexing import IndexMap
 from torchloop.planning.forney import ForneyGraph
-from torchloop.ragged import ranges, run_items
 from torchloop.sparse.fronts import Fronts
 from torchloop.sparse.levels import Placement
+from torchloop.support.caching import planned
+from torchloop.support.indexing import IndexMap
+from torchloop.support.ragged import ranges, run_items
 
 BUNDLE = 4
 

@@ -14,9 +14,7 @@ from itertools import combinations, product
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.errors import TooLargeError
-from torchloop.indexing import IndexMap
 from torchloop.methods.pfaffian.series.plans.covariances import BUNDLE, Covariances, plan_covariances
 from torchloop.methods.pfaffian.series.plans.strings import corners, signs_by_twist
 from torchloop.methods.pfaffian.series.plans.triplets import num_moments
@@ -24,6 +22,8 @@ from torchloop.planning.forney import ForneyGraph, forney_graph
 from torchloop.planning.skew_matrix import row_scales, skew_matrix
 from torchloop.planning.structure import Structure
 from torchloop.sparse.skew import SkewMatrix
+from torchloop.support.caching import planned
+from torchloop.support.indexing import IndexMap
 
 # The limit on pairs is the larger of these, so that a small radius works on a graph of any size.
 MAX_PAIRS = 1 << 18

@@ -17,9 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.planning.faces import Faces, spanning_forest
 from torchloop.planning.forney import ForneyGraph
+from torchloop.support.caching import planned
 
 
 class String(NamedTuple):

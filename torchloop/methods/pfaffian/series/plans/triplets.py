@@ -8,9 +8,7 @@ from itertools import combinations, islice
 
 import numpy as np
 
-from torchloop.caching import planned
 from torchloop.errors import TooLargeError
-from torchloop.indexing import IndexMap
 from torchloop.methods.pfaffian.series.plans.covariances import BUNDLE, Covariances, plan_covariances
 from torchloop.methods.pfaffian.series.plans.strings import corners, signs_by_twist
 from torchloop.planning.embedding import require_surface
@@ -18,6 +16,8 @@ from torchloop.planning.forney import ForneyGraph, forney_graph
 from torchloop.planning.skew_matrix import row_scales, skew_matrix
 from torchloop.planning.structure import Structure
 from torchloop.sparse.skew import SkewMatrix
+from torchloop.support.caching import planned
+from torchloop.support.indexing import IndexMap
 
 MAX_SERIES_TERMS = 1 << 20
 # The series keeps a dense matrix with two rows for each edge.

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchloop.private_torch import outside_transforms
-from torchloop.ragged import ranges, run_owners, run_starts
+from torchloop.support.private_torch import outside_transforms
+from torchloop.support.ragged import ranges, run_owners, run_starts
 
 _DERIVED: dict[int, dict[Any, Any]] = {}
 _STAGE_FAN_IN = 8

@@ -1,0 +1,1 @@
+"""Small helpers that know nothing of graphical models. Every other folder may import them."""
