@@ -17,7 +17,7 @@ import torchloop
 from bench.measure import Report, best_time, first, in_turns, instances
 from torchloop import Ising, most_likely
 from torchloop.generators import grid
-from torchloop.states.plans.dual import dual
+from torchloop.methods.search.plan import dual
 
 DRAWS = 1000
 

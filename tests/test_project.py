@@ -24,7 +24,7 @@ LAYERS = [
     {"planning"},
     {"potentials"},
     {"models", "methods"},
-    {"baselines", "states"},
+    {"baselines"},
     {"inference"},
     {"files", "generators", "nn", "plot", "qec"},
     {"cli"},
@@ -76,7 +76,7 @@ def test_no_modules_import_each_other_in_a_circle():
 def test_methods_reach_kernels_only_through_operations():
     for path in SOURCES:
         parts = path.relative_to(ROOT).with_suffix("").parts
-        if parts[1] in ("methods", "baselines", "states", "inference") and not {"cpu", "cuda"} & {*parts}:
+        if parts[1] in ("methods", "baselines", "inference") and not {"cpu", "cuda"} & {*parts}:
             assert "import_module" not in path.read_text(), path
             for module in imported_modules(path):
                 assert not {"cpu", "cuda", "CPU", "CUDA", "TORCH"} & {*module}, path

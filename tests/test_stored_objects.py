@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import fields
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,7 @@ from torch.testing import assert_close
 import torchloop
 from tests import public_objects
 from tests.oracles import enumerated_log_z, enumerated_marginals
+from torchloop.support.moved import MOVED
 
 
 @pytest.fixture(scope="module")
@@ -71,3 +73,8 @@ def test_modules_still_compute(stored):
     assert_close(module(states), expected[0], rtol=0, atol=1e-4)
     assert grid.unflatten(states).shape == (2, 3) and repr(grid) == "ImageGrid(2, 3)"
     assert grid.flatten_edges(*grid.unflatten_edges(torch.arange(7.0))).tolist() == list(range(7))
+
+
+@pytest.mark.parametrize("old", MOVED)
+def test_a_moved_module_imports_under_its_old_name(old):
+    assert import_module(old) is import_module(MOVED[old])

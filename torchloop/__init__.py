@@ -37,7 +37,7 @@ _EXPORTS = {
 _SUBPACKAGES = ("baselines", "files", "generators", "nn", "plot", "qec")
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOME)
-sys.meta_path.append(MovedModules())
+sys.meta_path.insert(0, MovedModules())
 
 
 def __getattr__(name: str) -> Any:

@@ -12,9 +12,9 @@ from tests.states.models import PLANAR, observed, with_zeros
 from torchloop import Ising, Status, generators, most_likely
 from torchloop.kernels.dispatch import CPU
 from torchloop.methods.base import Context
+from torchloop.methods.boundary.states.beam import search
+from torchloop.methods.boundary.states.walk import guide
 from torchloop.potentials import IsingPotentials
-from torchloop.states.beam import search
-from torchloop.states.walk import guide
 
 
 def assert_best(model, route, is_proven=True, engine="auto"):

@@ -13,12 +13,12 @@ from torchloop.inference.driver import answer, plain_mode
 from torchloop.inference.job import requested_dtype
 from torchloop.inference.report import report_failures
 from torchloop.methods.auto import Auto
+from torchloop.methods.auto.sampler import sampler
+from torchloop.methods.auto.search import ROUTES, Search
 from torchloop.methods.base import Method
 from torchloop.models import Model
 from torchloop.models.base import require_generator
 from torchloop.models.compiling import eager
-from torchloop.states.sampler import sampler
-from torchloop.states.search import ROUTES, Search
 from torchloop.status import Status
 
 _AUTO = Auto()

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchloop.methods.search.signs import state_components
 from torchloop.qec.numbers import Dual, Parity
 from torchloop.qec.plan import Component
 from torchloop.qec.precision import TOLERANCE, Sums, settle
 from torchloop.qec.reference import find_references
-from torchloop.states.signs import state_components
 from torchloop.support.caching import planned
 
 MAX_LOG_ODDS = 200.0

@@ -1,5 +1,5 @@
 """The CPU kernels of draws and of the beam."""
 
-from torchloop.states.cpu import beam, draws
+from torchloop.methods.boundary.states.cpu import beam, draws
 
 __all__ = ["beam", "draws"]

@@ -15,9 +15,16 @@ from torchloop.kernels.dispatch import CPU
 from torchloop.kernels.lanes import buffer, kernel, largest_lane, subroutine, zero
 from torchloop.kernels.launch import launch
 from torchloop.kernels.rows import next_block
-from torchloop.states.beam import search
-from torchloop.states.cpu.steps import LEAST_OVERLAP, arguments, find_overlaps, look_up, push_leg, to_spins
-from torchloop.states.walk import Guide
+from torchloop.methods.boundary.states.beam import search
+from torchloop.methods.boundary.states.cpu.steps import (
+    LEAST_OVERLAP,
+    arguments,
+    find_overlaps,
+    look_up,
+    push_leg,
+    to_spins,
+)
+from torchloop.methods.boundary.states.walk import Guide
 
 _WIDEST = 256  # each candidate is compared with the whole beam, so beyond this sorting is quicker
 # The columns of a list of candidates. A candidate is its parent's place times the choices, plus its choice.

@@ -12,8 +12,8 @@ from torchloop.kernels.lanes import (
     subroutine,
 )
 from torchloop.kernels.launch import as_array
-from torchloop.states.plans.walk import Place, Stop, places
-from torchloop.states.walk import Guide, least_overlap
+from torchloop.methods.boundary.states.plan import Place, Stop, places
+from torchloop.methods.boundary.states.walk import Guide, least_overlap
 
 LEAST_OVERLAP = least_overlap(torch.float64)
 

@@ -23,14 +23,14 @@ from torchloop.methods.auto.rungs import Bond
 from torchloop.methods.base import Context, Method, Solution, flag
 from torchloop.methods.boundary import BoundaryMPS
 from torchloop.methods.boundary.plans.drawing import find_drawing, require_drawing
+from torchloop.methods.boundary.states.plan import walk
+from torchloop.methods.boundary.states.walk import draw, guide
 from torchloop.methods.exact import Exact
 from torchloop.methods.exact.plans.contractions import elimination_order
+from torchloop.methods.exact.states import ODDS_BYTES, draw_exactly, fits
 from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials
 from torchloop.potentials.forms import LOG_ZERO
-from torchloop.states.elimination import ODDS_BYTES, draw_exactly, fits
-from torchloop.states.plans.walk import walk
-from torchloop.states.walk import draw, guide
 from torchloop.status import Status
 
 # What Auto() asks of the boundary's error estimate, and the most that it lets pass.

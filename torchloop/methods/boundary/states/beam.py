@@ -16,9 +16,9 @@ from torchloop.kernels.progress import progress
 from torchloop.methods.base import Context
 from torchloop.methods.boundary import BoundaryMPS
 from torchloop.methods.boundary.plans.drawing import require_drawing
+from torchloop.methods.boundary.states.plan import Stop, walk
+from torchloop.methods.boundary.states.walk import Guide, Walkers, bits, guide
 from torchloop.potentials import Potentials
-from torchloop.states.plans.walk import Stop, walk
-from torchloop.states.walk import Guide, Walkers, bits, guide
 from torchloop.support.indexing import constant
 
 

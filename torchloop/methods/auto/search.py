@@ -15,18 +15,18 @@ from torchloop.kernels.progress import progress
 from torchloop.methods.auto.method import AIMING, has_boundary, is_within
 from torchloop.methods.base import Context, Method, Solution
 from torchloop.methods.boundary import BoundaryMPS
+from torchloop.methods.boundary.states.beam import beam_search
 from torchloop.methods.exact import Exact
 from torchloop.methods.exact.field_free import field_free_groups
 from torchloop.methods.exact.plans.contractions import elimination_order
+from torchloop.methods.exact.states import CHOICE_BYTES, best_exactly, fits
+from torchloop.methods.search.cut import best_by_cut
+from torchloop.methods.search.local_moves import anneal, descend, recombine
+from torchloop.methods.search.matching import best_by_matching
+from torchloop.methods.search.plan import dual
+from torchloop.methods.search.scores import rescaled, score, softened
 from torchloop.planning.structure import Structure
 from torchloop.potentials import IsingPotentials, Potentials, TablePotentials
-from torchloop.states.beam import beam_search
-from torchloop.states.cut import best_by_cut
-from torchloop.states.elimination import CHOICE_BYTES, best_exactly, fits
-from torchloop.states.local_moves import anneal, descend, recombine
-from torchloop.states.matching import best_by_matching
-from torchloop.states.plans.dual import dual
-from torchloop.states.scores import rescaled, score, softened
 from torchloop.status import Status
 
 # Up to this many entries for each variable, a batch is eliminated sooner than its instances are cut.

@@ -25,8 +25,15 @@ from torchloop.kernels.lanes import (
 )
 from torchloop.kernels.launch import as_array, launch
 from torchloop.kernels.rows import next_block
-from torchloop.states.cpu.steps import LEAST_OVERLAP, arguments, find_overlaps, look_up, push_leg, to_spins
-from torchloop.states.walk import Guide, draw
+from torchloop.methods.boundary.states.cpu.steps import (
+    LEAST_OVERLAP,
+    arguments,
+    find_overlaps,
+    look_up,
+    push_leg,
+    to_spins,
+)
+from torchloop.methods.boundary.states.walk import Guide, draw
 
 _LEAST_EXPONENT = -700.0
 _LANES = 16  # each decision waits for the last, so only more samples at once keep the core busy

@@ -17,8 +17,8 @@ from torchloop.methods.boundary.passes import backward_states
 from torchloop.methods.boundary.plans.drawing import require_drawing
 from torchloop.methods.boundary.plans.shapes import Shapes
 from torchloop.methods.boundary.plans.spine import network
+from torchloop.methods.boundary.states.plan import Place, Stop, Walk, places, walk
 from torchloop.potentials import Potentials
-from torchloop.states.plans.walk import Place, Stop, Walk, places, walk
 from torchloop.support.indexing import constant
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchloop.states.signs import satisfying_states
+from torchloop.methods.search.signs import satisfying_states
 
 _CAPACITY_BITS = 29  # SciPy's flows are int32, and an arc's residual can be twice its capacity
 _ROUNDING = 2.0**-50

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchloop.kernels.progress import progress
 from torchloop.methods.bp.plans.schedules import colour_classes
+from torchloop.methods.search.scores import entries_of, look_up, rescaled, softened
+from torchloop.methods.search.signs import components
 from torchloop.potentials import IsingPotentials, Potentials
-from torchloop.states.scores import entries_of, look_up, rescaled, softened
-from torchloop.states.signs import components
 from torchloop.support.indexing import constant
 
 # Temperatures are in units of the median factor's strength. While cooling, a zero is only this unlikely.

@@ -10,9 +10,9 @@ from fractions import Fraction
 
 import numpy as np
 
+from torchloop.methods.search.plan import Dual
+from torchloop.methods.search.signs import satisfying_states
 from torchloop.planning.structure import Structure
-from torchloop.states.plans.dual import Dual
-from torchloop.states.signs import satisfying_states
 
 # PyMatching keeps integer weights as they are up to the first limit. It doubles their sums into an int32.
 _MOST_WEIGHT, _MOST_DISTANCE = (1 << 24) - 1, 1 << 29

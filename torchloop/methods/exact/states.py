@@ -13,6 +13,7 @@ from torchloop.kernels.memory import tile_rows
 from torchloop.kernels.progress import progress
 from torchloop.methods.exact.plans.contractions import contractions, elimination_order
 from torchloop.methods.exact.plans.peeling import peel
+from torchloop.methods.exact.plans.stages import Stage, stages
 from torchloop.methods.exact.tables import (
     elimination_fits,
     elimination_numbers,
@@ -23,7 +24,6 @@ from torchloop.methods.exact.tables import (
 from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials
 from torchloop.potentials.forms import LOG_ZERO
-from torchloop.states.plans.stages import Stage, stages
 from torchloop.support.indexing import constant, select
 
 Binary = Callable[[Tensor, Tensor], Tensor]

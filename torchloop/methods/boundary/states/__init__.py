@@ -1,0 +1,1 @@
+"""Samples and a beam search, both guided by the backward boundary."""

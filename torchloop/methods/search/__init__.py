@@ -1,0 +1,1 @@
+"""Best states by minimum cuts, by matchings and by local search."""

@@ -1,1 +1,0 @@
-"""States of a model: independent samples, and a best one."""

@@ -1,1 +1,0 @@
-"""What samplers and searches work out from a structure."""
