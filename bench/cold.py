@@ -105,7 +105,7 @@ def accuracy(report: Report, count: int) -> None:
     _sweep(report, "gradients", count // 10, 1000, 1, 1)
     _sweep(report, "second derivatives", count // 20, 1000, 2, 2)
     # On graphs this narrow the coldest instances go to variable elimination, which wide ones cannot.
-    with patch("torchloop.methods.pfaffian.precision.seconds_by_states", return_value=math.inf):
+    with patch("torchloop.methods.pfaffian.beyond_float64.seconds_by_states", return_value=math.inf):
         _sweep(report, "ln Z by Pfaffians alone, |J| to 100", count // 4, 100, 0, 3)
         _sweep(report, "gradients by Pfaffians alone, |J| to 100", count // 20, 100, 1, 4)
 

@@ -28,18 +28,18 @@ from torchloop import (
     marginals,
 )
 from torchloop.generators import grid
-from torchloop.methods.pfaffian import precision
+from torchloop.methods.pfaffian import beyond_float64
 from torchloop.planning.skew_matrix import skew_matrix
 from torchloop.sparse import extended
+from torchloop.sparse.adaptive import next_precision
 from torchloop.sparse.extended import eliminate_extended
 from torchloop.sparse.program import plan_program
-from torchloop.sparse.rungs import next_rung
 
 
 @pytest.fixture
 def pfaffians_alone(monkeypatch):
     """As on a graph that is too wide for a sum over states."""
-    monkeypatch.setattr(precision, "seconds_by_states", lambda *_: math.inf)
+    monkeypatch.setattr(beyond_float64, "seconds_by_states", lambda *_: math.inf)
 
 
 @pytest.fixture(params=["by states", "by Pfaffians"])
@@ -174,10 +174,10 @@ def test_cold_means_off_the_face_with_the_fields():
     assert_close(found, enumerated_marginals(model), rtol=0, atol=1e-9)
 
 
-def test_an_instance_starts_near_its_rung(monkeypatch):
+def test_an_instance_starts_near_the_precision_that_it_needs(monkeypatch):
     runs = []
     monkeypatch.setattr(
-        precision, "eliminate_extended", lambda *a: runs.append(len(a[1])) or eliminate_extended(*a)
+        beyond_float64, "eliminate_extended", lambda *a: runs.append(len(a[1])) or eliminate_extended(*a)
     )
     signs = random_ising(grid(16), (3, 8)).couplings.sign()
     log_partition(Ising(grid(16), torch.tensor([2, 5, 12])[:, None, None] * signs), on_failure="raise")
@@ -194,13 +194,13 @@ def test_exact_sums_over_states_when_that_is_sooner(monkeypatch):
 
 
 def test_the_sum_over_states_keeps_to_max_bytes(monkeypatch):
-    monkeypatch.setattr(precision, "correction_by_states", None)
+    monkeypatch.setattr(beyond_float64, "correction_by_states", None)
     couplings = 60 * random_ising(grid(5), (1,)).couplings.sign()
     found = with_gradient(lambda J: log_partition(Ising(grid(5), J), Exact(max_bytes=64)).log_z, couplings)
     assert_close(found, with_gradient(lambda J: log_z_in_logs(grid(5), J), couplings), rtol=0, atol=1e-10)
 
 
-def test_autos_estimate_covers_what_the_wide_rungs_accept():
+def test_autos_estimate_covers_what_the_higher_precisions_accept():
     model = Ising(torus(16), 3 * random_ising(torus(16)).couplings.sign())
     found = log_partition(model, Auto(max_error=1e-10), on_failure="raise")
     assert found.error_estimate >= 2.0**-extended.TOLERANCE_BITS
@@ -231,7 +231,7 @@ def test_an_interrupt_stops_every_thread():
         began = time.process_time()
         signal.setitimer(signal.ITIMER_REAL, 0.2)
         with pytest.raises(KeyboardInterrupt):
-            eliminate_extended(matrix, strengths, next_rung(10_000), False)
+            eliminate_extended(matrix, strengths, next_precision(10_000), False)
         assert time.process_time() - began < 3
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)

@@ -60,7 +60,7 @@ def test_a_long_domain_wall_cancels_without_any_tiny_pivot():
 
 
 def test_what_is_too_costly_to_redo_is_flagged(monkeypatch):
-    monkeypatch.setattr("torchloop.methods.pfaffian.precision._MAX_SECONDS", 0)
+    monkeypatch.setattr("torchloop.methods.pfaffian.beyond_float64._MAX_SECONDS", 0)
     result = log_partition(Ising(Plan(nx.cycle_graph(3)), [[-400.0] * 3, [-1.0] * 3]), on_failure="ignore")
     assert result.status.tolist() == [Status.PRECISION_LOST, Status.OK]
 

@@ -24,7 +24,7 @@ CRITICAL = math.log(1 + math.sqrt(2)) / 2
 @pytest.fixture
 def one_run(monkeypatch):
     """No rerun and no wider precision."""
-    for name in ("precision.eliminate_extended", "correction.rounding_noise"):
+    for name in ("beyond_float64.eliminate_extended", "correction.rounding_noise"):
         monkeypatch.setattr(f"torchloop.methods.pfaffian.{name}", None)
 
 
@@ -70,7 +70,7 @@ def test_a_long_ferromagnet_of_weakly_joined_rings_takes_one_run(one_run):
 @pytest.fixture
 def no_wide_numbers(monkeypatch):
     for name in ("eliminate_extended", "correction_by_states"):
-        monkeypatch.setattr(f"torchloop.methods.pfaffian.precision.{name}", None)
+        monkeypatch.setattr(f"torchloop.methods.pfaffian.beyond_float64.{name}", None)
 
 
 @pytest.mark.parametrize("sides", [(5, 7), (6, 9), (21, 21)])

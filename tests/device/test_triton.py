@@ -24,11 +24,11 @@ from torchloop.methods.bp.newton import newton
 from torchloop.methods.bp.plans.linear_system import linear_system
 from torchloop.methods.bp.stopping import Sweeps
 from torchloop.methods.bp.sweeps import sweep
-from torchloop.methods.pfaffian.rerun import rounding_noise
 from torchloop.planning.skew_matrix import skew_matrix
 from torchloop.potentials import LOG_ZERO, IsingPotentials
 from torchloop.sparse.in_place import eliminate, eliminate_gradient
 from torchloop.sparse.linear import factorise
+from torchloop.sparse.reruns import rounding_noise
 
 pytestmark = needs_triton
 SQUARE, WIDE = generators.grid(2, 3), generators.grid(12)

@@ -12,8 +12,8 @@ from torchloop.baselines.descent import Probe, minimise
 from torchloop.baselines.plans.planar_parts import PlanarParts, planar_parts
 from torchloop.baselines.variational import Optimum, Variational, log_2cosh
 from torchloop.methods.base import Context, Method
+from torchloop.methods.pfaffian.beyond_float64 import precise_correction
 from torchloop.methods.pfaffian.correction import is_precise
-from torchloop.methods.pfaffian.precision import precise_correction
 from torchloop.planning.skew_matrix import skew_matrix
 from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials

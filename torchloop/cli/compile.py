@@ -17,8 +17,8 @@ from torchloop.generators import grid, random_ising
 from torchloop.kernels import cache
 from torchloop.kernels.dispatch import select_engine
 from torchloop.planning.skew_matrix import skew_matrix
+from torchloop.sparse.adaptive import EXPANSION_BITS, next_precision
 from torchloop.sparse.extended import eliminate_extended
-from torchloop.sparse.rungs import EXPANSION_BITS, next_rung
 
 # On a grid of this side, a batch and a single instance get kernels of their own.
 _SIDE, _BATCHES = 33, (8, 1)
@@ -50,9 +50,9 @@ def jobs(device: torch.device, dtype: torch.dtype) -> Iterator[tuple[str, list[C
     spins, with_zeros = [ising(plan, batch) for batch in _BATCHES], [*map(tables, _BATCHES)]
     yield "BP and the Pfaffian", marginals(spins, Pfaffian(), BP("newton"))
     yield "tables", marginals(with_zeros, Pfaffian())
-    ladder = partial(eliminate_extended, skew_matrix(small.structure), np.ones((1, small.num_factors)))
-    rungs = *EXPANSION_BITS, next_rung(EXPANSION_BITS[-1] + 1)
-    yield "higher precision", [partial(ladder, bits, True) for bits in rungs]
+    extended = partial(eliminate_extended, skew_matrix(small.structure), np.ones((1, small.num_factors)))
+    precisions = *EXPANSION_BITS, next_precision(EXPANSION_BITS[-1] + 1)
+    yield "higher precision", [partial(extended, bits, True) for bits in precisions]
     odd_torus = Ising(grid(5, periodic=True), [-20.0] * 50).to(device, dtype)
     yield "cold tori", marginals([odd_torus], Pfaffian())
     yield "boundaries", marginals(spins + with_zeros, BoundaryMPS(4))

@@ -15,7 +15,6 @@ from torchloop.methods.base import Context, flag
 from torchloop.methods.bp import BP
 from torchloop.methods.clamped import WideFactorsClamped
 from torchloop.methods.pfaffian import Pfaffian
-from torchloop.methods.pfaffian.rerun import disturbed, drift
 from torchloop.methods.pfaffian.series import audit
 from torchloop.methods.pfaffian.series.expansion import Expansion
 from torchloop.methods.pfaffian.series.moments import third_moments
@@ -24,6 +23,7 @@ from torchloop.methods.pfaffian.series.terms import DIRECT_ROWS, sharp_fixed_poi
 from torchloop.models import Model
 from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials, beliefs
+from torchloop.sparse.reruns import disturbed, drift
 from torchloop.status import Status
 
 _DEFAULT_BP = BP()

@@ -10,8 +10,8 @@ import torch
 from torchloop.methods.search.signs import state_components
 from torchloop.qec.numbers import Dual, Parity
 from torchloop.qec.plan import Component
-from torchloop.qec.precision import TOLERANCE, Sums, settle
 from torchloop.qec.reference import find_references
+from torchloop.qec.sums import TOLERANCE, Sums, settle
 from torchloop.support.caching import planned
 
 MAX_LOG_ODDS = 200.0

@@ -17,8 +17,8 @@ import numpy as np
 from torchloop.kernels.dispatch import can_compile
 from torchloop.kernels.progress import progress
 from torchloop.kernels.threads import run_on_threads
+from torchloop.sparse.adaptive import EXPANSION_BITS, product_seconds, seconds
 from torchloop.sparse.program import INVERT, NEGATE, Ledger, Program, plan_program
-from torchloop.sparse.rungs import EXPANSION_BITS, product_seconds, seconds
 from torchloop.sparse.skew import SkewMatrix
 from torchloop.support.caching import planned
 
@@ -57,7 +57,7 @@ def eliminate_extended(
     differentiate: bool,
     inverted: np.ndarray | bool = False,
 ) -> Bounded:
-    """z for the correlations ``tanh(strengths)`` ``[B, pairs]``, at a precision from ``next_rung``.
+    """z for the correlations ``tanh(strengths)`` ``[B, pairs]``, at a precision from ``next_precision``.
 
     Where ``inverted`` they are ``coth`` instead, which is for values only.
     """

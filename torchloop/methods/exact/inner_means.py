@@ -17,11 +17,11 @@ from torchloop.kernels.memory import chunk_rows
 from torchloop.kernels.progress import progress
 from torchloop.methods.base import Context
 from torchloop.methods.exact.plans.apex import Apex
+from torchloop.methods.pfaffian.beyond_float64 import adaptive_correction
 from torchloop.methods.pfaffian.correction import is_precise
-from torchloop.methods.pfaffian.precision import climb
-from torchloop.methods.pfaffian.rerun import disturbed, drift, rounding_noise
 from torchloop.planning.skew_matrix import skew_matrix
 from torchloop.sparse.in_place import eliminate
+from torchloop.sparse.reruns import disturbed, drift, rounding_noise
 
 # Entry updates for one instance: a square lattice of side 80, and about a minute.
 MAX_GRADIENT_UPDATES = 4e10
@@ -76,8 +76,8 @@ def _precisely(apex: Apex, couplings: Tensor, rows: Tensor, on_path: Tensor, max
     own = couplings[distinct].cpu().double()
     own, which = disturbed(apex.structure, own.where(own.abs() > _WEAKEST, _WEAKEST)), which.cpu()
     whole, crossed = (
-        climb(apex.structure, own, False, max_bytes),
-        climb(apex.structure, own[which], False, max_bytes, on_path.numpy()),
+        adaptive_correction(apex.structure, own, False, max_bytes),
+        adaptive_correction(apex.structure, own[which], False, max_bytes, on_path.numpy()),
     )
     found = _mean(own[which].tanh().where(on_path, 1), crossed.sign, crossed.log_abs - whole.log_abs[which])
     return found.where(crossed.trusted & whole.trusted[which], math.nan)

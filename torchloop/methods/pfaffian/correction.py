@@ -17,13 +17,13 @@ from torch import Tensor
 
 from torchloop.methods.base import Context
 from torchloop.methods.bp.bethe import bethe
-from torchloop.methods.pfaffian.precision import PreciseLog, precise_correction
-from torchloop.methods.pfaffian.rerun import disturbed, drift, rounding_noise
+from torchloop.methods.pfaffian.beyond_float64 import PreciseLog, precise_correction
 from torchloop.models.base import widest_dtype
 from torchloop.planning.skew_matrix import skew_matrix
 from torchloop.potentials import Potentials, beliefs
 from torchloop.sparse.elimination import differentiable_elimination
 from torchloop.sparse.in_place import eliminate, eliminate_gradient
+from torchloop.sparse.reruns import disturbed, drift, rounding_noise
 from torchloop.sparse.skew import Elimination, SkewMatrix
 
 

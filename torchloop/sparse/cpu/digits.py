@@ -12,8 +12,8 @@ import numpy as np
 
 from torchloop.kernels.lanes import kernel, load, multiply_add, store, subroutine
 from torchloop.kernels.launch import WIDTH
+from torchloop.sparse.adaptive import DIGIT_BITS, digits_for
 from torchloop.sparse.program import INVERT, NEGATE, ONE, ZERO, Ledger
-from torchloop.sparse.rungs import DIGIT_BITS, digits_for
 
 _BASE = 2.0**DIGIT_BITS
 _EXACT_PRODUCTS = 2 ** (55 - 2 * DIGIT_BITS) - 1  # so many add up exactly in a double

@@ -7,8 +7,8 @@ import numpy as np
 from torchloop.kernels.expansions import add_product, negated, normalised, widened
 from torchloop.kernels.lanes import buffer, kernel, load, store
 from torchloop.kernels.launch import WIDTH, scratch
+from torchloop.sparse.adaptive import EXPANSION_BITS
 from torchloop.sparse.program import INVERT, NEGATE, ONE, Ledger
-from torchloop.sparse.rungs import EXPANSION_BITS
 
 
 class ExpansionPool:

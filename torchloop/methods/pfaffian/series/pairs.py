@@ -12,7 +12,6 @@ from torchloop.methods.bp import BP, require_bp
 from torchloop.methods.bp.bethe import bethe
 from torchloop.methods.pfaffian.corrected import LoopCorrected, correction_status
 from torchloop.methods.pfaffian.correction import differentiable_correction, loop_correction
-from torchloop.methods.pfaffian.rerun import disturbed, drift
 from torchloop.methods.pfaffian.series import audit
 from torchloop.methods.pfaffian.series.moments import third_moments
 from torchloop.methods.pfaffian.series.pair_terms import PairTerms, pair_numbers, pair_terms
@@ -20,6 +19,7 @@ from torchloop.methods.pfaffian.series.plans.node_pairs import PairPlan, plan_pa
 from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials, beliefs
 from torchloop.sparse.in_place import eliminate
+from torchloop.sparse.reruns import disturbed, drift
 from torchloop.support.indexing import row_max
 
 # Without a small pivot or a large moment, rounding errors stay far below the tolerance.

@@ -14,7 +14,6 @@ from torchloop.methods.bp.stopping import FixedPoint
 from torchloop.methods.clamped import clamp_wide_factors
 from torchloop.methods.pfaffian.corrected import LoopCorrected, correction_status
 from torchloop.methods.pfaffian.correction import differentiable_correction, loop_correction
-from torchloop.methods.pfaffian.rerun import disturbed, drift
 from torchloop.methods.pfaffian.series import audit
 from torchloop.methods.pfaffian.series.expansion import Expansion
 from torchloop.methods.pfaffian.series.moments import third_moments
@@ -24,6 +23,7 @@ from torchloop.methods.pfaffian.series.splitting import WholeSeries
 from torchloop.planning.embedding import require_surface
 from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials, beliefs
+from torchloop.sparse.reruns import disturbed, drift
 
 # Up to this many rows, a term's own matrix is about as small as its low-rank form.
 DIRECT_ROWS = 64

@@ -18,7 +18,7 @@ def digits_for(bits: float) -> int:
     return 8 * math.ceil((bits + _WASTED_BITS) / (8 * DIGIT_BITS))
 
 
-def next_rung(bits: float) -> int:
+def next_precision(bits: float) -> int:
     """The least precision on offer with these bits."""
     return next(
         (rung for rung in EXPANSION_BITS if rung >= bits), DIGIT_BITS * digits_for(bits) - _WASTED_BITS

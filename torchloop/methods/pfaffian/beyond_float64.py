@@ -19,11 +19,11 @@ from torchloop.kernels.progress import progress
 from torchloop.methods.base import Context
 from torchloop.methods.pfaffian.by_states import correction_by_states, seconds_by_states
 from torchloop.methods.pfaffian.by_walls import correction_by_walls
-from torchloop.methods.pfaffian.rerun import disturbed, drift
 from torchloop.planning.skew_matrix import skew_matrix
 from torchloop.planning.structure import Structure
+from torchloop.sparse.adaptive import EXPANSION_BITS, next_precision, seconds
 from torchloop.sparse.extended import TOLERANCE_BITS, eliminate_extended
-from torchloop.sparse.rungs import EXPANSION_BITS, next_rung, seconds
+from torchloop.sparse.reruns import disturbed, drift
 
 _MAX_SECONDS = 600.0  # for one run of one instance, by the estimate and not by the clock
 # Stronger than this is a zero in a table, which cancels exactly or not at all.
@@ -49,10 +49,10 @@ def precise_correction(
     strengths = strengths.clamp(-ceiling, ceiling)
     # Among equal strengths a twisted Pfaffian, or one of its pivots, can be exactly zero.
     generic = strengths if len(matrix.coefficients) == 1 else disturbed(matrix, strengths, 0.25)
-    sign, log_abs, trusted, gradient = climb(structure, generic, differentiate, max_bytes)
+    sign, log_abs, trusted, gradient = adaptive_correction(structure, generic, differentiate, max_bytes)
     vanishes = trusted & hard.any(1) & (log_abs < -ceiling[:, 0])
     if not structure.is_pairwise:  # z has terms of both signs, so it may depend on the last bits of K
-        twin = climb(structure, disturbed(matrix, strengths, 0.45), differentiate, max_bytes)
+        twin = adaptive_correction(structure, disturbed(matrix, strengths, 0.45), differentiate, max_bytes)
         tolerance = 1e-11 + 4e-15 * strengths.where(~hard, 0).norm(dim=1)
         steady = drift(log_abs, twin.log_abs, sign, twin.sign) <= tolerance
         steady &= (drift(gradient, twin.gradient) <= 1e-8 * (1 + gradient.abs())).all(1)
@@ -61,7 +61,7 @@ def precise_correction(
     return Precise(sign, log_abs, trusted, gradient)
 
 
-def climb(
+def adaptive_correction(
     structure: Structure,
     strengths: Tensor,
     differentiate: bool,
@@ -81,7 +81,7 @@ def climb(
     wanted = np.where(likely > 2 * EXPANSION_BITS[-1], 0, likely)
     with progress("cold instances", count) as advance:
         while pending.any():
-            bits = next_rung(wanted[pending].min())
+            bits = next_precision(wanted[pending].min())
             cost = seconds(matrix, bits, differentiate)
             is_dear = bits > EXPANSION_BITS[-1] and inverted is None
             if is_dear and seconds_by_states(structure, differentiate, max_bytes) < min(cost, _MAX_SECONDS):
