@@ -12,8 +12,13 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-# Software pipelining could move a load to an earlier turn of a loop, and so across a barrier.
-OPTIONS = {"num_stages": 1}
+OPTIONS = {
+    # Software pipelining could move a load to an earlier turn of a loop, and so across a barrier.
+    "num_stages": 1,
+    # A product that is fused into the first step of a sum leaves threads with different bits of that sum, and
+    # then the result depends on their order. The kernels call ``tl.fma`` where it is safe and worth having.
+    "enable_fp_fusion": False,
+}
 # With the default of four warps, a vector of this length has one element in each thread.
 BLOCK = 128
 # For ``maxnreg``: left to itself the assembler aims at fewer registers than a kernel needs, and spills.
@@ -32,6 +37,8 @@ def launch(function: Any, programs: int, *arguments: Tensor | int, **constants: 
     device = next(argument.device for argument in arguments if isinstance(argument, Tensor))
     # A count that the user gave may be a NumPy integer, which Triton refuses.
     plain = (int(argument) if isinstance(argument, np.integer) else argument for argument in arguments)
+    if torch.version.hip:
+        constants.pop("maxnreg", None)  # an option of NVIDIA's backend alone
     with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
         function[(programs,)](*plain, **constants, **OPTIONS)
 

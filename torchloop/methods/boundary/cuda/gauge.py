@@ -16,7 +16,7 @@ which hands every thread the same bits.
 import triton
 import triton.language as tl
 
-from torchloop.kernels.triton_launch import kernel, quotient
+from torchloop.kernels.triton_launch import kernel, quotient, root
 from torchloop.methods.boundary.cuda.sums import add
 
 
@@ -37,7 +37,7 @@ def _gather(fields, shifts, left, starts, legs, variables, BLOCK: tl.constexpr):
 
 @triton.jit
 def _grip(coupling):
-    return tl.sqrt(1 - tl.exp(-4 * tl.abs(coupling)))
+    return root(1 - tl.exp(-4 * tl.abs(coupling)))
 
 
 @triton.jit

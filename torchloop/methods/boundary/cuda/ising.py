@@ -12,7 +12,7 @@ import math
 import triton
 import triton.language as tl
 
-from torchloop.kernels.triton_launch import kernel, quotient
+from torchloop.kernels.triton_launch import kernel, quotient, root
 from torchloop.methods.boundary.gates import LEAST_COUPLING
 
 WEAKEST = tl.constexpr(math.exp(-2 * LEAST_COUPLING))
@@ -25,9 +25,9 @@ def _half(couplings, shifts, edges, leg, column):
     coupling, flow = tl.load(couplings + leg // 2, is_real, 0), tl.load(shifts + leg // 2 * 2, is_real, 0)
     size, weakest = tl.abs(coupling), tl.full((), WEAKEST, coupling.dtype)
     upper, lower = tl.exp(2 * (flow - size)), tl.exp(-2 * (flow + size))
-    differ = tl.sqrt(upper * lower)
+    differ = root(upper * lower)
     raised = tl.minimum(differ, weakest)
-    damping = quotient(weakest, tl.maximum(differ, weakest) * (1 + tl.sqrt(1 - raised * raised)))
+    damping = quotient(weakest, tl.maximum(differ, weakest) * (1 + root(1 - raised * raised)))
     u, v, mixed = damping * upper, damping * lower, damping * upper * lower
     inverse = quotient(tl.full((), 1, coupling.dtype), 1 - u * v)
     first = tl.where(spin == column, 1, tl.where(spin == 0, u, v))

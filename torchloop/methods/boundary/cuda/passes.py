@@ -189,7 +189,8 @@ def forward_pass(
     centre, step = _unit(0, gates.dtype.element_ty, BOND, CARRIED), tl.full((), 0, tl.int64)
     # The overlaps [backward, forward] of the two passes' stacks, on the step's side and on the other.
     near = _unit(0, centre.dtype, BOND, 1).reshape(BOND, BOND)
-    across = near
+    # Not ``across = near``: Triton would take their swap below for no change, and not carry ``across``.
+    across = _unit(0, centre.dtype, BOND, 1).reshape(BOND, BOND)
     while step < steps:
         record = table + step * RECORD
         if tl.load(record + TURNS):
