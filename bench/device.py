@@ -28,7 +28,7 @@ from torch import Tensor
 import torchloop
 from bench.device_checks import DTYPES, Row, random_ising, repetition_code, run_checks, solved
 from torchloop import BoundaryMPS, Ising, Pfaffian, generators
-from torchloop.inference.job import Job
+from torchloop.kernels import trials
 from torchloop.kernels.dispatch import select_engine
 
 FORMAT_VERSION = 2
@@ -93,13 +93,16 @@ def contenders(device: torch.device, engines: Sequence[str]) -> Iterator[tuple[s
 
 
 def auto_engine(device: torch.device) -> Row:
-    """What ``engine="auto"`` settles on in each precision, and its warning if a trial fails."""
-    plan, verdicts = generators.grid(2), {}
+    """What ``engine="auto"`` settles on in each precision, and the warnings of the trials that fail."""
+    engine, verdicts = select_engine("auto", device), {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for name, dtype in DTYPES.items():
-            job = Job(plan, True, Pfaffian(), "auto", dtype, "ignore", False)
-            verdicts[name] = job.context(torch.zeros(1, device=device)).engine.name
+            chosen = {engine.name}
+            if device.type == "cuda" and engine.is_optional:
+                like = torch.zeros(1, dtype=dtype, device=device)
+                chosen = {trials.run(lambda: "cuda", lambda: "torch", each, like) for each in trials.FAMILIES}
+            verdicts[name] = " and ".join(sorted(chosen))
     print(f"auto takes {verdicts}", *(warning.message for warning in caught))
     return {**verdicts, "warnings": [str(warning.message) for warning in caught]}
 

@@ -10,7 +10,7 @@ from tests.oracles import random_ising
 from torchloop import BoundaryMPS, Exact, InferenceError, Ising, PfaffianPairs, log_partition, marginals
 from torchloop.baselines import CVM
 from torchloop.generators import grid
-from torchloop.kernels.precision import full_precision
+from torchloop.kernels.tf32 import full_precision
 from torchloop.linalg import pfaffian, slogpf
 
 BACKENDS = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchloop.inference.job import Job
 from torchloop.inference.prepare import Prepared, prepare
-from torchloop.kernels.precision import full_precision
 from torchloop.kernels.progress import progress
+from torchloop.kernels.tf32 import full_precision
 from torchloop.methods.base import Context
 
 # Given potentials, the context and their rows of each extra input: tensors by name, one row an instance.

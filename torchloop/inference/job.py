@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchloop.kernels import trust
 from torchloop.kernels.dispatch import select_engine
 from torchloop.kernels.memory import chunk_rows
 from torchloop.methods.base import Context, Method
@@ -35,10 +34,9 @@ class Job:
 
     def context(self, like: Tensor) -> Context:
         engine = select_engine(self.engine, like.device)
-        if engine.is_optional and not engine.is_on_host:
-            is_real = type(like) in (Tensor, torch.nn.Parameter)  # a kernel cannot run on a fake tensor
-            if not (is_real and trust.passes_first_trials(like.device, requested_dtype(self.dtype, like))):
-                engine = select_engine("torch", like.device)
+        is_real = type(like) in (Tensor, torch.nn.Parameter)  # a kernel cannot run on a fake tensor
+        if engine.is_optional and not engine.is_on_host and not is_real:
+            engine = select_engine("torch", like.device)
         return self.method.context(engine, self.keep_messages)
 
     def working_dtype(self, context: Context, like: Tensor) -> torch.dtype:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchloop.inference import compute, trial
 from torchloop.inference.job import Job
 from torchloop.inference.report import report_low_normaliser
-from torchloop.kernels import trust
+from torchloop.kernels import trials
 from torchloop.methods.base import Method
 from torchloop.methods.boundary import BoundaryMPS
 from torchloop.methods.bp import BP
@@ -96,7 +96,7 @@ def _fake_derivative(
     return [argument.new_empty(argument.shape) for argument in arguments[: compute.num_outputs(order)]]
 
 
-trust.FIRST_TRIALS.append(trial.whole_calls)
+trials.FAMILIES.update(trial.FAMILIES)
 
 _library = torch.library.Library("torchloop", "FRAGMENT")
 for _schema, _kernel, _fake in (

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchloop.errors import TorchloopError
-from torchloop.kernels import patience, trust
+from torchloop.kernels import patience, trials
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -28,7 +28,7 @@ class Engine(NamedTuple):
     numbers_per_leg: int = 16  # rough working memory of a solve, per leg and instance
     is_on_host: bool = False  # then reading a value, or working in pieces, costs nothing
     is_optional: bool = (
-        False  # chosen by "auto", which may pass over a kernel: see ``patience`` and ``trust``
+        False  # chosen by "auto", which may pass over a kernel: see ``patience`` and ``trials``
     )
 
 
@@ -71,18 +71,18 @@ def select_engine(name: str, device: torch.device) -> Engine:
     if name == "auto":
         return TORCH
     raise ImportError(
-        f"engine='fused' on CUDA needs Triton 3.7 or later, {lack}. Install torchloop's `triton` extra, "
-        "or run `pip install 'triton>=3.7,<4'`, or pass engine='torch'."
+        f"engine='fused' on CUDA needs Triton 3.5 or later, {lack}. On Linux, PyTorch's GPU builds bring the "
+        "Triton that suits them, so reinstall PyTorch rather than Triton; or pass engine='torch'."
     )
 
 
 def missing_triton() -> str | None:
-    """Why the CUDA kernels cannot run, if so. They have not been checked under an older Triton."""
+    """Why the CUDA kernels cannot run, if so. Triton 3.5 comes with the oldest PyTorch that is supported."""
     try:
         import triton
     except Exception as reason:  # a broken install can raise anything
         return f"which could not be imported ({reason})"
-    is_recent = tuple(map(int, triton.__version__.split(".")[:2])) >= (3, 7)
+    is_recent = tuple(map(int, triton.__version__.split(".")[:2])) >= (3, 5)
     return None if is_recent else f"and found {triton.__version__}"
 
 
@@ -96,6 +96,7 @@ class Operation(Generic[P, T]):
     def __init__(self, definition: Callable[P, T]) -> None:
         update_wrapper(self, definition)
         self.definition, self._kernels = definition, dict[str, Callable[P, T]]()
+        self._package = str(sys.modules[self.__module__].__package__)
         self._seconds: Callable[..., float] = _seconds_by_size
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
@@ -105,14 +106,15 @@ class Operation(Generic[P, T]):
         if engine.is_optional:
             return partial(self._either, engine._replace(is_optional=False))
         if engine != TORCH:
-            _import_kernels(f"{sys.modules[self.__module__].__package__}.{engine.name}")
+            _import_kernels(f"{self._package}.{engine.name}")
         return self._kernels.get(engine.name, self.definition)
 
     def _either(self, engine: Engine, /, *args: Any, **kwargs: Any) -> T:
         ways = (lambda: self[engine](*args, **kwargs)), partial(self.definition, *args, **kwargs)
         tensors = _tensors([*args, *kwargs.values()])
         if not engine.is_on_host:
-            return trust.run(*ways, next(tensors).device)
+            like = max(tensors, key=Tensor.is_floating_point)  # the first that has a precision
+            return trials.run(*ways, self._package, like)
         return patience.run(
             *ways,
             lambda: ((self, *((each.shape, each.dtype) for each in tensors)), self._seconds(*args, **kwargs)),

@@ -16,7 +16,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchloop.kernels import trust
+from torchloop.kernels import trials
 from torchloop.kernels.dispatch import CUDA
 from torchloop.kernels.triton_launch import kernel, launch, quotient
 from torchloop.linalg import elimination
@@ -72,7 +72,7 @@ def _verify(A: Tensor, options: dict[str, int], fused: Callable, definition: Cal
         half = (first[:, ::2] / second[..., None]).mT @ first[:, 1::2]  # rounding may swap a pair of rows
         return half - half.mT, second.abs()
 
-    trust.verify(A.device, (__name__, A.dtype, *options.values()), trial)
+    trials.verify(A.device, (__name__, A.dtype, *options.values()), trial)
 
 
 def _launch(A: Tensor, extra: Tensor, options: dict[str, int]) -> Tensor:

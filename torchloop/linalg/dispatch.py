@@ -11,8 +11,11 @@ import torch
 from torch import Tensor
 
 from torchloop.kernels.dispatch import Operation, select_engine
-from torchloop.kernels.precision import full_precision
+from torchloop.kernels.tf32 import full_precision
+from torchloop.kernels.trials import FAMILIES, Family
 from torchloop.linalg import elimination
+
+FAMILIES["torchloop.linalg"] = Family("dense Pfaffians")  # each size has a trial of its own
 
 
 def pivots(A: Tensor, engine: str, tolerance: float) -> Tensor:

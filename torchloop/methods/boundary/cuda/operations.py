@@ -7,7 +7,7 @@ import torch
 import triton
 from torch import Tensor
 
-from torchloop.kernels import triton_launch, trust
+from torchloop.kernels import trials, triton_launch
 from torchloop.kernels.dispatch import CUDA
 from torchloop.kernels.memory import tile_rows
 from torchloop.methods.base import Context
@@ -109,7 +109,7 @@ def trial(constants: dict[str, int], like: Tensor, is_fused: bool, rows: int = 3
 
 def _verified_variant(shapes: Shapes, like: Tensor) -> dict[str, int] | None:
     if constants := variant(shapes):
-        trust.verify(
+        trials.verify(
             like.device, (__name__, like.dtype, *constants.values()), partial(trial, constants, like)
         )
     return constants

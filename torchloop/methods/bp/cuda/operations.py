@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchloop.kernels import trust
+from torchloop.kernels import trials
 from torchloop.kernels.dispatch import CUDA, TORCH
 from torchloop.kernels.memory import tile_rows
 from torchloop.kernels.triton_launch import BLOCK, REGISTERS, launch
@@ -154,7 +154,7 @@ def _newton_trial(like: Tensor, is_ising: bool, is_fused: bool) -> list[Tensor]:
 def _run_newton(potentials: Potentials, found: FixedPoint, tol: float, limits: Tensor, *resume: int) -> None:
     structure, like = potentials.structure, potentials.fields
     is_ising = isinstance(potentials, IsingPotentials)
-    trust.verify(like.device, (__name__, like.dtype, is_ising), partial(_newton_trial, like, is_ising))
+    trials.verify(like.device, (__name__, like.dtype, is_ising), partial(_newton_trial, like, is_ising))
     plan, shift = linear_stages(linear_system(structure)), Tolerances.of(like.dtype).shift
     settings = reals(structure, shift, tol, LEAST_FALL, 0.5**HALVINGS, fixed_point.RUNAWAY)
     width, system = _system(potentials, plan)
