@@ -1,6 +1,5 @@
 """Counting what a call would ask of a GPU, on the CPU. docs/gpu-kernels.md explains the method."""
 
-import dataclasses
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -9,7 +8,6 @@ from dataclasses import dataclass, field
 from typing import Any
 from unittest import mock
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import (
@@ -19,6 +17,7 @@ from torch.utils._python_dispatch import (
 )
 from torch.utils._pytree import tree_leaves
 
+from tests.device.ptx.compiler import intercepted
 from torchloop.inference import job
 from torchloop.kernels import memory
 from torchloop.kernels.dispatch import CPU, CUDA, Operation
@@ -33,10 +32,6 @@ class Counts:
     launches: Counter[str] = field(default_factory=Counter)  # by the operation's or the kernel's name
     reads: int = 0
     moved: int = 0  # bytes, by torch operations
-    # Bytes, by interpreted kernels.
-    touched: int = 0  # each address once a launch if it is loaded, and once if it is stored
-    tables: int = 0  # the same for integers that are loaded, which a batch shares
-    issued: int = 0  # every load and store
 
 
 class _Watch(TorchDispatchMode):
@@ -91,24 +86,6 @@ def counting() -> Iterator[Counts]:
         yield counts
 
 
-def quicken_interpreter() -> None:
-    """Triton's interpreter patches its language again at each call of a helper, and redoes all integer
-    arithmetic in 64 bits for assertions that are switched off. Those take most of its time."""
-    from triton.runtime import interpreter
-
-    def call(function: Any, *args: Any, **kwargs: Any) -> Any:
-        return function.rewrite()(*args, **kwargs)
-
-    def patch_all(function: Any, patch: Any = interpreter._patch_lang) -> Any:
-        both = {"tl": interpreter.tl, "core": interpreter.tl.core}
-        return patch(mock.Mock(__globals__=both))
-
-    if interpreter.interpreter_builder.options.sanitize_overflow:
-        builder = interpreter.interpreter_builder
-        builder.options = dataclasses.replace(builder.options, sanitize_overflow=False)
-        interpreter.InterpretedFunction.__call__, interpreter._patch_lang = call, patch_all
-
-
 @contextmanager
 def as_on_cuda() -> Iterator[None]:
     """Calls on CPU tensors take the CUDA engine, and cut their batches as on a GPU."""
@@ -121,63 +98,13 @@ def as_on_cuda() -> Iterator[None]:
 
 
 @contextmanager
-def interpreted(counts: Counts) -> Iterator[None]:
-    """Add the kernels' launches and bytes to ``counts``. Needs TRITON_INTERPRET=1."""
-    from triton.runtime import interpreter
-
-    builder, run = interpreter.interpreter_builder, interpreter.InterpretedFunction.run
-    addresses: dict[tuple[bool, bool, int], list[np.ndarray]] = {}
-
-    def note(pointers: Any, mask: Any, stores: bool) -> None:
-        kind, chosen = pointers.get_element_ty(), pointers.data[mask.data.astype(bool)]
-        size = max(1, kind.primitive_bitwidth // 8)
-        counts.issued += size * chosen.size
-        seen = addresses.setdefault((stores, kind.is_int() and not stores, size), [])
-        seen.append(chosen)
-        if len(seen) > 2000:
-            seen[:] = [np.unique(np.concatenate(seen))]
-
-    def load(pointers: Any, mask: Any, *rest: Any, load: Any = builder.create_masked_load) -> Any:
-        note(pointers, mask, False)
-        return load(pointers, mask, *rest)
-
-    def store(
-        pointers: Any, values: Any, mask: Any, *rest: Any, store: Any = builder.create_masked_store
-    ) -> Any:
-        note(pointers, mask, True)
-        return store(pointers, values, mask, *rest)
-
-    def launch(kernel: Any, *args: Any, **kwargs: Any) -> None:
-        counts.launches[kernel.fn.__name__] += 1
-        with _disable_current_modes(), np.errstate(all="ignore"):
-            run(kernel, *args, **kwargs)
-        while addresses:
-            (_, is_table, size), seen = addresses.popitem()
-            distinct = size * len(np.unique(np.concatenate(seen)))
-            counts.tables += distinct * is_table
-            counts.touched += distinct * (not is_table)
-
-    quicken_interpreter()
-    with (
-        mock.patch.object(interpreter.InterpretedFunction, "run", launch),
-        mock.patch.multiple(builder, create_masked_load=load, create_masked_store=store),
-    ):
-        yield
-
-
-@contextmanager
 def stood_in(counts: Counts) -> Iterator[None]:
     """Add the kernels' launches to ``counts`` without running them, so that a batch of any size is quick.
 
     The code round each launch does run and is counted. The operation's result then comes, uncounted, from
     the CPU engine, so the call takes the branches that it would take on a GPU.
     """
-    from triton.runtime import interpreter, jit
-
     look_up, standing_in = Operation.__getitem__, [False]
-
-    def launch(kernel: Any, *args: Any, **kwargs: Any) -> None:
-        counts.launches[kernel.fn.__name__] += 1
 
     def choose(operation: Any, engine: Any) -> Any:
         kernel = look_up(operation, CPU if standing_in[0] else engine)
@@ -197,7 +124,6 @@ def stood_in(counts: Counts) -> Iterator[None]:
 
     with (
         mock.patch.object(Operation, "__getitem__", choose),
-        mock.patch.object(interpreter.InterpretedFunction, "run", launch),
-        mock.patch.object(jit.JITFunction, "run", launch),
+        intercepted(lambda launch: counts.launches.update([launch.name])),
     ):
         yield

@@ -54,7 +54,7 @@ def solved(
     found, total = [result.log_z, result.ok], result.log_z.sum()
     for level in range(order):
         found += torch.autograd.grad(total, (tables, unary), create_graph=level + 1 < order)
-        total = found[-1][:, 0].sum()
+        total = found[-1][..., 0].sum()
     return [tensor.detach() for tensor in found]
 
 

@@ -1,4 +1,4 @@
-"""Launches, host reads and traffic of whole calls of the CUDA engine, counted without a GPU.
+"""Launches, host reads, instructions and memory of calls of the CUDA engine, counted without a GPU.
 
     python -m bench.operations [--only WORD] [--names] [--torch] [--json FILE]
 
@@ -6,7 +6,6 @@ docs/gpu-kernels.md has the figures and the method. Nothing is timed.
 """
 
 import argparse
-import os
 import sys
 import warnings
 from collections.abc import Callable
@@ -16,8 +15,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from bench.counting import Counts, as_on_cuda, counting, interpreted, stood_in
+from bench.counting import Counts, as_on_cuda, counting, stood_in
 from bench.measure import Report, first, instances
+from tests.device.ptx import Device, Usage, emulated
 from torchloop import BoundaryMPS, FactorGraph, Ising, Pfaffian, Plan, generators, log_partition
 from torchloop.errors import InferenceWarning
 from torchloop.methods.base import Method
@@ -27,6 +27,7 @@ from torchloop.methods.bp.stopping import Sweeps
 from torchloop.planning.skew_matrix import skew_matrix
 from torchloop.potentials import IsingPotentials
 from torchloop.sparse.in_place import eliminate, eliminate_gradient
+from torchloop.sparse.stages import skew_stages
 
 SIDES = (8, 16, 32, 64)
 Work = Callable[[Plan, int], tuple[int, int]]  # the operations and bytes for a batch of this size
@@ -37,21 +38,22 @@ class Call(NamedTuple):
 
     method: Method
     on_failure: str
-    sample: int  # instances for the interpreter; they should fill a program's lanes
+    sample: int  # instances whose compiled kernels are run
     launches: tuple[int | None, int | None] = (None, None)
     reads: int | None = None
+    warp_instructions: int | None = None  # of the forward pass, for an instance
     beta: float = 1.0
     batch: int = 4096
     as_tables: bool = False
 
 
 CALLS = {
-    "Pfaffian()": Call(Pfaffian(), "warn", 2, (60, 60), 3),
-    "BoundaryMPS(4)": Call(BoundaryMPS(4), "ignore", 1, (30, None), 0),
+    "Pfaffian()": Call(Pfaffian(), "warn", 64, (50, 57), 3, 150_000),
+    "BoundaryMPS(4)": Call(BoundaryMPS(4), "ignore", 64, (29, None), 0, 300_000),
     "Pfaffian(), 64 grids at β = 2": Call(Pfaffian(), "warn", 0, beta=2.0, batch=64),
     "Pfaffian(), as pairwise tables": Call(Pfaffian(), "warn", 0, as_tables=True),
 }
-MOST_MEGABYTES = 1.0
+MOST_MEGABYTES, MOST_ELIMINATION_KILOBYTES = 1.0, 100
 
 
 def whole_call(call: Call, model: Ising, kernels: Callable[[Counts], Any]) -> tuple[Counts, Counts]:
@@ -72,32 +74,51 @@ def whole_call(call: Call, model: Ising, kernels: Callable[[Counts], Any]) -> tu
     return forward, backward
 
 
+def _for_an_instance(usage: Usage, instances: int) -> str:
+    return (
+        f"{usage.warp_instructions // instances:,} warp instructions, "
+        f"{usage.barriers / instances:,.0f} barriers, {usage.scratch // instances:,} bytes of scratch"
+    )
+
+
 def report_call(report: Report, name: str, call: Call, list_names: bool) -> None:
     model = instances(generators.grid(16), call.batch, beta=call.beta)
     whole_call(call, first(model, min(64, call.batch)), stood_in)  # the plan's tables go to the device once
-    passes = whole_call(call, model, stood_in)
-    samples = whole_call(call, first(model, call.sample), interpreted) if call.sample else (None, None)
-    for label, counts, sample, most in zip(
-        (name, f"{name}, backward"), passes, samples, call.launches, strict=True
+    passes, devices = whole_call(call, model, stood_in), (Device(), Device())
+    if call.sample:
+        in_turn = iter(devices)
+        whole_call(call, first(model, call.sample), lambda _: emulated(next(in_turn)))
+    for label, counts, device, most in zip(
+        (name, f"{name}, backward"), passes, devices, call.launches, strict=True
     ):
-        launches, figures = counts.launches.total(), {}
+        launches, total, figures = counts.launches.total(), device.total, {}
         text = f"{label}: {launches:,} launches, {counts.reads} host reads"
-        if sample is not None:
+        if call.sample:
             figures = {
-                "traffic": (counts.moved + sample.tables) / call.batch + sample.touched / call.sample,
-                "issued": counts.moved / call.batch + sample.issued / call.sample,
+                "traffic": (counts.moved + total.tables) / call.batch + total.touched / call.sample,
+                "issued": counts.moved / call.batch + total.accessed / call.sample,
             }
-            text += (
-                "".join(f", {key} {value / 1e6:.2f} MB" for key, value in figures.items()) + " an instance"
-            )
+            text += f"; an instance takes {_for_an_instance(total, call.sample)}"
+            text += "".join(f", {key} {value / 1e6:.2f} MB" for key, value in figures.items())
+            figures |= {
+                key: getattr(total, key) / call.sample for key in ("warp_instructions", "barriers", "scratch")
+            }
         report.row(text, name=label, launches=launches, reads=counts.reads, **figures)
         if list_names:
             print("   ", dict(counts.launches))
+            for kernel, usage in device.usage.items():
+                print(f"    {kernel}: {_for_an_instance(usage, call.sample)}")
         if most is not None:
             report.target(f"{label}, launches", launches, most=most)
             report.target(f"{label}, MB an instance", figures["traffic"] / 1e6, most=MOST_MEGABYTES)
     if call.reads is not None:
         report.target(f"{name}, host reads", passes[0].reads, most=call.reads)
+    if call.warp_instructions is not None:
+        issued = devices[0].total.warp_instructions / call.sample
+        report.target(f"{name}, warp instructions", issued, most=call.warp_instructions)
+    if call.sample and isinstance(call.method, Pfaffian):
+        kilobytes = 8 * skew_stages(skew_matrix(model.plan.structure), False).size / 1000
+        report.target(f"{name}, kB of the elimination's scratch", kilobytes, most=MOST_ELIMINATION_KILOBYTES)
 
 
 def count(run: Callable[[], Any]) -> tuple[int, int]:
@@ -158,14 +179,15 @@ def print_torch_stages() -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench.operations", description=__doc__.splitlines()[0])
     parser.add_argument("--only", default="", metavar="WORD", help="the calls whose names hold this")
-    parser.add_argument("--names", action="store_true", help="list what is launched")
+    parser.add_argument(
+        "--names", action="store_true", help="list what is launched, and each kernel's figures"
+    )
     parser.add_argument("--torch", action="store_true", help="the torch engine's stages instead")
     parser.add_argument("--json", type=Path, metavar="FILE")
     options, report = parser.parse_args(), Report()
     if options.torch:
         print_torch_stages()
         return 0
-    os.environ["TRITON_INTERPRET"] = "1"  # before Triton is imported
     for name, call in CALLS.items():
         if options.only in name:
             report_call(report, name, call, options.names)

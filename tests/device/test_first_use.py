@@ -4,7 +4,6 @@ import gc
 import random
 import subprocess
 import sys
-import warnings
 from unittest import mock
 
 import numpy as np
@@ -13,20 +12,23 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
+from tests.device.ptx import emulated
 from tests.oracles import enumerated_log_z, enumerated_marginals, random_ising
-from tests.triton_tools import needs_triton, run_interpreted
+from tests.triton_tools import needs_triton, runs_ptx
 from torchloop import BP, BoundaryMPS, Ising, Pfaffian, generators, log_partition, marginals
 from torchloop.inference import job, operators, trial
-from torchloop.kernels import trust
+from torchloop.inference.compute import conclude
+from torchloop.kernels import trials
 from torchloop.kernels.dispatch import AUTO_CUDA, CUDA, TORCH, Operation, select_engine
 from torchloop.linalg import dispatch, elimination, slogpf
 from torchloop.methods.boundary.estimate import estimate
 from torchloop.methods.boundary.passes import contract
 from torchloop.methods.bp.sweeps import sweep
 from torchloop.models.compiling import CAN_TRACE
+from torchloop.sparse.in_place import eliminate
 
 pytestmark = [needs_triton, pytest.mark.filterwarnings("error::RuntimeWarning")]
-MODEL, CPU = random_ising(generators.grid(3), (2,)), torch.device("cpu")
+MODEL, CPU, SIDE = random_ising(generators.grid(3), (2,)), torch.device("cpu"), trial.SIDE
 
 
 def as_if_on_cuda(name, _):
@@ -44,8 +46,8 @@ def device(monkeypatch):
     """One that has not been used yet, and on which no kernel can launch."""
     monkeypatch.setattr(job, "select_engine", as_if_on_cuda)
     monkeypatch.setattr(dispatch, "select_engine", as_if_on_cuda)
-    monkeypatch.setattr(trust, "_passed", set())
-    monkeypatch.setattr(trust, "_failed", set())
+    monkeypatch.setattr(trials, "_passed", set())
+    monkeypatch.setattr(trials, "_failed", set())
     monkeypatch.setattr(trial, "SIDE", 2)
 
 
@@ -66,13 +68,13 @@ def assert_right():
     assert_close(marginals(MODEL).variables, marginals(MODEL, engine="torch").variables)
 
 
-def assert_right_after_one_warning(reason, check=assert_right):
+def assert_right_after_one_warning(reason, check=assert_right, families=1):
     with pytest.warns(
         RuntimeWarning, match=f"Triton kernels failed on cpu.*{reason}.*engine='torch'"
     ) as caught:
         check()
         check()
-    assert len(caught) == 1
+    assert len(caught) == len({str(each.message) for each in caught}) == families
 
 
 def test_auto_is_the_kernels_where_triton_imports():
@@ -95,8 +97,9 @@ def test_sound_kernels_are_tried_once_for_each_dtype_and_draw_no_random_numbers(
     assert rows == [[trial.ROWS, 2], [2], [trial.ROWS, 2]] and states() == before
 
 
-def test_the_first_trial_is_far_from_any_threshold():
-    single, double = (trial.whole_calls(CPU, dtype, False) for dtype in (torch.float32, torch.float64))
+@pytest.mark.parametrize("family", trial.FAMILIES.values(), ids=trial.FAMILIES)
+def test_the_first_trial_is_far_from_any_threshold(family):
+    single, double = (family.first_trial(CPU, dtype, False) for dtype in (torch.float32, torch.float64))
     assert_close(single, double, rtol=1e-4, atol=1e-4, check_dtype=False, equal_nan=True)
     assert not any(status.any() for status in single[1::4])
 
@@ -116,24 +119,30 @@ def raising(error):
 
 
 FAULTS = {
-    "one value": ("differ", *off_by("log_z", 1e-5)),
-    "one gradient": ("differ", *off_by("gradient", 1e-5)),
-    "NaN": ("differ", *off_by("log_z", torch.nan)),
-    "no C compiler": ("C compiler", *raising(RuntimeError("Failed to find C compiler."))),
-    "no headers": ("gcc", *raising(subprocess.CalledProcessError(1, "gcc"))),
+    "one value": ("boundary.*differ", *off_by("log_z", 1e-5)),
+    "one gradient": ("boundary.*differ", *off_by("gradient", 1e-5)),
+    "NaN": ("boundary.*differ", *off_by("log_z", torch.nan)),
+    "no C compiler": ("belief propagation.*C compiler", *raising(RuntimeError("Failed to find C compiler."))),
+    "no headers": ("belief propagation.*gcc", *raising(subprocess.CalledProcessError(1, "gcc"))),
 }
 
 
 @pytest.mark.parametrize("name", FAULTS)
-def test_a_fault_gives_one_warning_and_the_torch_engine(kernels, name):
+def test_a_fault_turns_off_its_own_family_alone_with_one_warning_that_names_it(kernels, name):
     reason, operation, kernels[FAULTS[name][1]].side_effect = FAULTS[name]
     assert_right_after_one_warning(reason)
     assert kernels[operation].call_count == 1
+    for kernel in kernels.values():
+        kernel.reset_mock()
+    assert_right()
+    assert {each for each in (estimate, sweep, eliminate, conclude) if not kernels[each].called} == {
+        operation
+    }
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="Triton has a driver")
 def test_real_kernels_that_cannot_launch_give_way_but_not_when_asked_for(device):
-    assert_right_after_one_warning("driver")
+    assert_right_after_one_warning("driver", families=4)
     with pytest.raises(RuntimeError, match="driver"):
         log_partition(MODEL, engine="fused")
 
@@ -145,7 +154,9 @@ def test_a_kernel_that_fails_between_forward_and_backward(kernels):
     for kernel in kernels.values():
         kernel.side_effect = RuntimeError("ptxas failed")
     assert_right_after_one_warning(
-        "ptxas", lambda: assert_close(torch.autograd.grad(log_z, fields, retain_graph=True)[0], expected)
+        "ptxas",
+        lambda: assert_close(torch.autograd.grad(log_z, fields, retain_graph=True)[0], expected),
+        families=3,
     )
 
 
@@ -170,7 +181,9 @@ def test_dense_pfaffians_have_trials_too(device):
 
     A = torch.tensor([[0.0, -2.0], [2.0, 0.0]])
     with mock.patch.object(cuda, "_launch", lambda A, *_: elimination.pivots(A)[0].T.abs()):
-        assert_right_after_one_warning("differ", lambda: assert_close(slogpf(A).sign, torch.tensor(-1.0)))
+        assert_right_after_one_warning(
+            "dense.*differ", lambda: assert_close(slogpf(A).sign, torch.tensor(-1.0))
+        )
 
 
 def test_a_lack_of_memory_or_a_fault_of_both_engines_is_not_held_against_the_kernels(kernels):
@@ -181,13 +194,13 @@ def test_a_lack_of_memory_or_a_fault_of_both_engines_is_not_held_against_the_ker
     kernels[sweep].side_effect = KeyError
     with mock.patch.object(sweep, "definition", side_effect=KeyError), pytest.raises(KeyError):
         log_partition(MODEL)
-    assert not trust._failed
+    assert not trials._failed
 
 
 def test_a_capture_puts_the_trial_off_and_uses_no_untried_kernel(kernels):
     def is_used():
         kernels[estimate].reset_mock()
-        with mock.patch.object(trust, "_is_capturing", return_value=True):
+        with mock.patch.object(trials, "_is_capturing", return_value=True):
             assert_right()
         return kernels[estimate].called
 
@@ -233,17 +246,13 @@ def test_only_fixed_work_may_go_into_a_cuda_graph(method, on_failure, is_safe):
         assert (torch.Tag.cudagraph_unsafe not in operators._operator(name, call).default.tags) == is_safe
 
 
-def real_trials():
-    warnings.filterwarnings("error", "torchloop")
-    skew = torch.ones(4, 4).triu(1).requires_grad_()
-    with (
-        mock.patch.multiple(trial, ROWS=1, SIDE=2),
-        mock.patch.object(job, "select_engine", as_if_on_cuda),
-        mock.patch.object(dispatch, "select_engine", as_if_on_cuda),
-    ):
+@runs_ptx
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_the_compiled_kernels_pass_their_trials(device, monkeypatch, dtype):
+    monkeypatch.setattr(trial, "SIDE", SIDE)
+    skew = torch.ones(4, 4, dtype=dtype).triu(1).requires_grad_()
+    with emulated():
         slogpf(skew - skew.T).logabspf.backward()
-        return trust.passes_first_trials(CPU, torch.float32), len(trust._passed)
-
-
-def test_the_real_kernels_pass_their_trials_in_the_interpreter():
-    assert run_interpreted(real_trials) == (True, 3)
+        for method in (Pfaffian(), BoundaryMPS(4)):
+            assert marginals(MODEL.to(dtype), method, dtype=dtype).ok.all()
+    assert {family for _, family, _ in trials._passed} == set(trials.FAMILIES.values()) and not trials._failed

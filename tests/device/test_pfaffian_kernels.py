@@ -1,7 +1,6 @@
-"""The Triton kernels, under the interpreter and through the compiler."""
+"""The Triton kernels of BP, the sparse Pfaffian and the driver, as compiled."""
 
 import math
-import warnings
 from functools import partial
 from unittest import mock
 
@@ -10,10 +9,11 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from bench.counting import Counts, counting, interpreted, stood_in
+from bench.counting import counting, stood_in
 from tests.device.cases import TORUS, TRIANGLE, TRIPLES, Case
+from tests.device.ptx import Device, emulated
 from tests.oracles import random_ising
-from tests.triton_tools import at_the_end_of_a_huge_batch, checking_races, needs_triton, run_interpreted
+from tests.triton_tools import EndOfHugeBatch, check_kernels, runs_ptx
 from torchloop import BP, FactorGraph, Ising, Pfaffian, Plan, generators, log_partition, marginals
 from torchloop.inference import job
 from torchloop.kernels.dispatch import CUDA, TORCH
@@ -30,7 +30,7 @@ from torchloop.sparse.in_place import eliminate, eliminate_gradient
 from torchloop.sparse.linear import factorise
 from torchloop.sparse.reruns import rounding_noise
 
-pytestmark = needs_triton
+pytestmark = [runs_ptx, pytest.mark.filterwarnings("ignore::torchloop.InferenceWarning")]
 SQUARE, WIDE = generators.grid(2, 3), generators.grid(12)
 
 
@@ -135,11 +135,6 @@ def end_to_end(case, sweeps, engine, batch=1):
         return case.run(case.inputs("cpu", batch=batch), sweeps)
 
 
-def far_rows(case, sweeps, engine):
-    with at_the_end_of_a_huge_batch(2):
-        return end_to_end(case, sweeps, engine, batch=2)
-
-
 def whole(model, method, engine):
     """All that a call returns, and the gradients, which are the marginals."""
     with mock.patch.object(job, "select_engine", return_value=engine):
@@ -190,12 +185,16 @@ CASES = {
     "solves": (FRONTS, solved),
     "Newton's trial": (NEWTON, newton_trial),
     "spread": (FRONTS, spread),
-    "offsets past 2^31": (ALL | NEWTON | {"copy_finite_rows"}, partial(far_rows, Case(), None)),
     "static tables with evidence": (ALL, partial(end_to_end, Case(tables=True, observed=True), 2)),
     "BP alone": ({"pull_back"}, partial(end_to_end, Case(wrap=lambda bp: bp, observed=True), 2)),
     "three-variable factors": (FRONTS, partial(end_to_end, Case(TRIPLES, tables=True), None)),
     "torus": (ALL, partial(end_to_end, Case(TORUS), 2)),
     "float32": (ALL, partial(end_to_end, Case(dtype=torch.float32), None)),
+    "float32 tables": (ALL, partial(end_to_end, Case(tables=True, observed=True, dtype=torch.float32), 2)),
+    "float32 by Newton": (
+        NEWTON,
+        partial(end_to_end, Case(dtype=torch.float32, bp={"schedule": "newton"}), None),
+    ),
     "NaN row": (ALL, partial(whole, uniform(TRIANGLE, [math.nan, 0.5], 0.1), LOOSE)),
     "impossible row": (ALL, partial(whole, hard_tables(), LOOSE)),
     "cold": (ALL, partial(whole, uniform(TRIANGLE, [-20.0], 0.0), LOOSE)),
@@ -213,63 +212,53 @@ CASES = {
 }
 
 
-def counted(kernels):
-    model = uniform(TRIANGLE, [0.3], 0.1)
-    with mock.patch.object(job, "select_engine", return_value=CUDA), counting() as counts, kernels(counts):
-        log_partition(model, LOOSE)
-    return counts
+STATUSES = {
+    "NaN row": [5, 0],
+    "impossible row": [0, 4],
+    "short of the fixed point": [2],
+    "fields that cancel": [2],
+}
+STATUSES |= {name: [0] for name in ("cold", "rescued", "a slow mode", "rigid ring")}
+# That the other cases are what their names say, from their results and each kernel's usage.
+SIGNS = {
+    "converging": lambda found, _: found[1][0] != found[1][1] and found[2].max() <= 1e-5,
+    "stalling": lambda found, _: found[1] < 100 and found[2] > 1e-3,
+    "extreme": lambda found, _: found[0].abs().max() > 500,
+    "phases": lambda found, _: found.tolist() == [True, False, False, False, True],
+    "spread": lambda _, usage: usage["run_program"].launches > 4,
+    "rescued": lambda found, _: found[4] > 48,
+}
 
 
-def run_cases_on_triton():
-    # This fills torch.empty with NaN, so that reading what was never written shows.
-    torch._C._set_deterministic_algorithms(True)
-    warnings.simplefilter("ignore")
-    results = {}
-    for name, (_, run) in CASES.items():
-        with interpreted(counts := Counts()), checking_races():
-            results[name] = run(CUDA), counts.launches
-    results["counts"] = counted(stood_in), counted(interpreted), counted(stood_in)
-    for name in ("converging", "noise", "Newton, halving"):
-        no_barriers = mock.patch("triton.runtime.interpreter.interpreter_builder.create_barrier")
-        with pytest.raises(Exception, match="between threads"), checking_races(), no_barriers:
-            CASES[name][1](CUDA)
-    return results
+@pytest.mark.parametrize("name", CASES)
+def test_compiled_kernels_match_the_torch_engine(name):
+    kernels, run = CASES[name]
+    found, usage = check_kernels(run, 1e-5 if "float32" in name else 1e-10, equal_nan=name.startswith("NaN"))
+    assert set(usage) >= kernels
+    assert name not in STATUSES or found[0].tolist() == STATUSES[name]
+    assert name not in SIGNS or SIGNS[name](found, usage)
 
 
-@pytest.fixture(scope="module")
-def results():
-    return run_interpreted(run_cases_on_triton)
+def test_offsets_have_64_bits():
+    run = partial(end_to_end, Case(), None, batch=EndOfHugeBatch.ROWS)
+    assert set(check_kernels(run, device=EndOfHugeBatch)[1]) >= ALL | NEWTON | {"copy_finite_rows"}
 
 
-def test_interpreted_kernels_match_the_torch_engine_without_a_race(results):
-    for name, (kernels, run) in CASES.items():
-        found, launches = results[name]
-        assert set(launches) >= kernels, name
-        tolerance, has_nan = 1e-5 if name == "float32" else 1e-10, name.startswith("NaN")
-        assert_close({name: found}, {name: run(TORCH)}, rtol=0, atol=tolerance, equal_nan=has_nan)
+def test_counting_without_running_the_kernels_finds_the_same_launches_and_reads():
+    def counted(kernels):
+        with (
+            mock.patch.object(job, "select_engine", return_value=CUDA),
+            counting() as counts,
+            kernels(counts),
+        ):
+            log_partition(uniform(TRIANGLE, [0.3], 0.1), LOOSE)
+        return counts
 
-    # The cases are what their names say.
-    (_, iterations, residual), launches = results["converging"]
-    assert launches == {"converge": 1} and iterations[0] != iterations[1] and residual.max() <= 1e-5
-    _, iterations, residual = results["stalling"][0]
-    assert iterations < 100 and residual > 1e-3
-    assert results["extreme"][0][0].abs().max() > 500
-    assert results["phases"][0].tolist() == [True, False, False, False, True]
-    assert results["spread"][1]["run_program"] > 4
-    assert results["rescued"][0][4] > 48
-    statuses = {"NaN row": [5, 0], "impossible row": [0, 4], "cold": [0], "rescued": [0]}
-    statuses |= {
-        "short of the fixed point": [2],
-        "a slow mode": [0],
-        "rigid ring": [0],
-        "fields that cancel": [2],
-    }
-    assert {name: results[name][0][0].tolist() for name in statuses} == statuses
-
-    # Counting without running the kernels finds the same launches and reads.
-    _, really, standing_in = results["counts"]
+    counted(stood_in)  # the first call copies the plan's tables
+    device = Device()
+    really, standing_in = counted(lambda _: emulated(device)), counted(stood_in)
+    really.launches.update({name: usage.launches for name, usage in device.usage.items()})
     assert (really.launches, really.reads) == (standing_in.launches, standing_in.reads)
-    assert 0 < really.touched + really.tables < really.issued
 
 
 def test_what_the_kernels_do_not_cover_is_left_to_torch():
