@@ -15,12 +15,15 @@ import torch
 import torchloop
 from bench.families import all_families
 from bench.measure import Report
-from torchloop.methods.auto.ladder import Ladder
-from torchloop.methods.auto.method import REQUIRED, planar_rungs
+from torchloop.methods.route import Request
 
 
-def without_elimination(max_error: float) -> torchloop.Method:
-    return Ladder(planar_rungs(REQUIRED.work, True), max_error, True, torchloop.Auto(max_error))
+class WithoutElimination(torchloop.Auto):
+    """No graph is narrow enough for its budget, so small models take the routes of wide ones."""
+
+    def _terms(self, query: str) -> tuple[Request, float, float]:
+        request, aim, tolerated = super()._terms(query)
+        return request._replace(width=-1), aim, tolerated
 
 
 def main() -> int:
@@ -36,7 +39,7 @@ def main() -> int:
         exact = torchloop.marginals(model, torchloop.Exact(), on_failure="ignore")
         is_possible = exact.status != torchloop.Status.IMPOSSIBLE
         for max_error in (1e-2, 1e-6):
-            found = torchloop.marginals(model, without_elimination(max_error), on_failure="ignore")
+            found = torchloop.marginals(model, WithoutElimination(max_error), on_failure="ignore")
             error = (found.result.log_z - exact.result.log_z).abs().nan_to_num(torch.inf)
             slip = (found.variables - exact.variables).abs().amax(1)
             flagged, is_called_impossible = (

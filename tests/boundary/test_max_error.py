@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from bench.accuracy import without_elimination
+from bench.accuracy import WithoutElimination
 from bench.families import all_families, bayes_nets, stripes
 from bench.measure import instances
 from tests.boundary.models import BANDS_LOG_Z, bands, ferromagnet, spin_variance
@@ -27,7 +27,7 @@ from torchloop import (
     marginals,
 )
 from torchloop.generators import grid
-from torchloop.methods.auto import rungs
+from torchloop.methods.boundary.route import Boundary
 from torchloop.nn import ImageGrid, LearnableIsing
 
 CHECKED, WIDE = Auto(max_error=1e-4), grid(28)
@@ -37,7 +37,7 @@ CHECKED, WIDE = Auto(max_error=1e-4), grid(28)
 def test_what_is_ok_is_within_max_error(max_error):
     statuses = []
     for name, model in all_families(8, side=8, nodes=40):
-        result = log_partition(model, without_elimination(max_error), on_failure="ignore")
+        result = log_partition(model, WithoutElimination(max_error), on_failure="ignore")
         error = (result.log_z - log_partition(model, Exact(), on_failure="ignore").log_z).abs()
         assert (
             result.ok.any() and (torch.maximum(error, result.error_estimate)[result.ok] <= max_error).all()
@@ -51,7 +51,7 @@ def test_phases_that_tie_by_symmetry_are_all_counted(max_error):
     """Sweeps by rows keep one pair of striped phases, and those by columns the other, with the same ln Z."""
     model = stripes(11, np.random.default_rng(0), 16)
     found, exact = (
-        marginals(model, each, on_failure="ignore") for each in (without_elimination(max_error), Exact())
+        marginals(model, each, on_failure="ignore") for each in (WithoutElimination(max_error), Exact())
     )
     fooled = log_partition(model, BoundaryMPS(6), on_failure="ignore")
     assert (exact.result.log_z - fooled.log_z > 0.5 + fooled.error_estimate).any() and found.ok.sum() > 8
@@ -64,7 +64,7 @@ def test_the_walls_between_striped_phases_are_counted():
     couplings = torch.tensor([-6.161] * 312 + [-3.1906] * 288, dtype=torch.float64)
     model = Ising(plan, couplings.expand(8, -1))
     result, exact = (
-        log_partition(model, without_elimination(1e-2)),
+        log_partition(model, WithoutElimination(1e-2)),
         log_partition(Ising(plan, couplings), Exact()),
     )
     assert result.ok.all() and ((result.log_z - exact.log_z).abs() <= result.error_estimate).all()
@@ -79,7 +79,7 @@ def test_bonds_stop_rising_at_the_rounding_of_float32(monkeypatch):
     try:
         result = log_partition(
             instances(grid(5), 2),
-            without_elimination(1e-9),
+            WithoutElimination(1e-9),
             engine="torch",
             dtype=torch.float32,
             on_failure="ignore",
@@ -151,9 +151,7 @@ def test_a_dense_graph_gets_bps_value_and_is_inaccurate():
 
 
 def test_without_a_number_a_miss_shows_only_in_the_estimate(monkeypatch):
-    monkeypatch.setattr(
-        rungs.Bond, "serves", lambda self, _, log_z, errors: (errors > 0) & (self.method.bond <= 6)
-    )
+    monkeypatch.setattr(Boundary, "serves", lambda self, *_: self.contraction.bond <= 6)
     model = instances(WIDE, 8, beta=2)
     aimed, required = log_partition(model, Auto()), log_partition(model, Auto(1e-6), on_failure="ignore")
     assert (
@@ -179,13 +177,13 @@ def test_without_fields_a_hessian_joins_the_pfaffian_and_the_boundary():
 
         return torch.func.jacrev(torch.func.jacrev(function))(torch.cat(model.flat_parameters))
 
-    assert_close(hessian(without_elimination(1e-8)), hessian(Exact()), atol=1e-9, rtol=0)
+    assert_close(hessian(WithoutElimination(1e-8)), hessian(Exact()), atol=1e-9, rtol=0)
 
 
 def test_a_deterministic_bayes_net_has_a_probability_below_one():
     model = bayes_nets(10, np.random.default_rng(0), 8)
     exact, result = (
-        log_partition(model, each, on_failure="ignore") for each in (Exact(), without_elimination(1e-4))
+        log_partition(model, each, on_failure="ignore") for each in (Exact(), WithoutElimination(1e-4))
     )
     assert exact.ok.any() and torch.equal(result.ok, exact.ok) and (exact.log_z < 1e-12).all()
     assert_close(result.log_z[exact.ok], exact.log_z[exact.ok], atol=1e-4, rtol=0)
@@ -196,7 +194,7 @@ def test_training_to_a_cold_model_reports_the_exact_loss():
     discs = torch.stack([torch.hypot(axis[:, None] - shift, axis) < 3.5 for shift in (-1, 0, 1, 2)]).flatten(
         1
     )
-    module = LearnableIsing(grid(12), without_elimination(1e-4), dtype=torch.float64)
+    module = LearnableIsing(grid(12), WithoutElimination(1e-4), dtype=torch.float64)
     optimiser = torch.optim.Adam(module.parameters(), lr=0.2)
     for _ in range(50):
         optimiser.zero_grad()

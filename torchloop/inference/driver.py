@@ -45,7 +45,7 @@ def answer(
     evidence: Tensor | None,
     *extras: Tensor | None,
 ) -> Tensor:
-    """Fill ``answers`` ``[B, ...]`` from ``query``; what it leaves out, or has no room, stays as it is.
+    """Fill ``answers`` ``[B, ...]`` from ``query``; only the names that both have are written.
 
     ``status`` ends up with what the input itself settles, judged by ``log_z``: ln Z or a lower bound on it.
     In ``states`` ``[B, ..., N]``, the variables that evidence or zeros fix get their values back.
@@ -58,7 +58,7 @@ def answer(
         for rows, potentials in prepared.parts:
             given = (None if extra is None else fresh(extra[chunk][rows]) for extra in extras)
             for name, value in query(potentials, context, *given).items():
-                if value is not None and own[name].numel():
+                if value is not None and name in own and own[name].numel():
                     leading = (slice(size) for size in value.shape[1:])
                     own[name][rows, *leading] = value.to(own[name].dtype)
         own["status"].copy_(prepared.verdict(own["status"], own["log_z"]))

@@ -17,9 +17,9 @@ from torchloop.inference.job import requested_dtype, result_dtype
 from torchloop.inference.report import report_failures
 from torchloop.inference.results import Result
 from torchloop.methods.auto import Auto
-from torchloop.methods.auto.flagging import FlaggingAuto
 from torchloop.methods.base import Method, flag
 from torchloop.methods.boundary import BoundaryMPS
+from torchloop.methods.gradients import central_difference
 from torchloop.models import Ising, Model
 from torchloop.models.compiling import eager
 from torchloop.planning.plan import Plan
@@ -84,7 +84,8 @@ def observables(
     susceptibility = require_flag("susceptibility", susceptibility)
     is_recorded = torch.is_grad_enabled() and any(each.requires_grad for each in model.flat_parameters)
     precision, returned = _dtypes(model, dtype)
-    solve = partial(log_partition, method=_flagging(method), engine=engine, dtype=dtype, on_failure="ignore")
+    method = _for_query(method, model, "observables")
+    solve = partial(log_partition, method=method, engine=engine, dtype=dtype, on_failure="ignore")
     with torch.inference_mode(False), torch.enable_grad():
         couplings, fields = (
             (each if is_recorded and not each.is_inference() else fresh(each)).to(precision)
@@ -106,7 +107,7 @@ def observables(
         is_lost = is_negative | ~found.isfinite().all(-1)
         for axis in range(1 + susceptibility):
             variance, size = variances[..., axis], sizes[axis]
-            is_lost |= eps * size**2 > _SLACK * (1 + variance)  # it is what is left of two squares
+            is_lost |= eps * size**2 > _SLACK * (1 + variance)  # It is a difference of two squares.
             if isinstance(result.method, Auto | BoundaryMPS):
                 is_lost |= _is_contradicted(solve, own, axis, variance, size, result.ok & ~is_lost)
     status = flag(result.status, is_lost, Status.PRECISION_LOST)
@@ -148,7 +149,9 @@ def correlations(
     evidence = torch.full((2, *axes, plan.num_variables), -1, device=device)
     evidence[..., _position(plan, variable)] = torch.arange(2, device=device).view(2, *axes)
     both = model.to(precision).condition(evidence)
-    found = marginals(both, _flagging(method), engine=engine, dtype=dtype, on_failure="ignore")
+    found = marginals(
+        both, _for_query(method, model, "correlations"), engine=engine, dtype=dtype, on_failure="ignore"
+    )
     is_possible = found.result.status != int(Status.IMPOSSIBLE)
     log_z = found.result.log_z.where(found.result.log_z.isfinite(), torch.finfo(precision).min)
     down, up = log_z.softmax(0)[..., None] * (2 * found.variables - 1)
@@ -158,10 +161,14 @@ def correlations(
     return Correlations((up - down).where(has_value[..., None], math.nan).to(returned), status == 0, status)
 
 
-def _tilted(model: Ising, scale: Tensor, shift: Tensor) -> Ising:
-    couplings, fields = model.flat_parameters
+def _tilted(model: Ising, scale: Tensor, shift: Tensor, rows: Tensor | None = None) -> Ising:
+    """The model times ``scale``, with ``shift`` added to its fields; given a mask, only those ``rows``."""
+    couplings, fields, evidence = (
+        each if each is None or rows is None else each.detach().expand(*rows.shape, -1)[rows]
+        for each in (*model.flat_parameters, model.evidence)
+    )
     tilted = Ising(model.plan, scale * couplings, scale * fields + shift)
-    tilted.evidence = model.evidence
+    tilted.evidence = evidence
     return tilted
 
 
@@ -170,24 +177,20 @@ def _is_contradicted(
 ) -> Tensor:
     """Which of the ``rows`` (a mask) have a ``variance`` that is not the slope of the mean; ``axis`` 0 is E.
 
-    A boundary's error estimate covers ln Z and its gradient, but not a sum of many second derivatives.
-    A long step drowns the means' errors. Where it brings in a rare phase, a step too short for that
-    decides, since no value exceeds ``size``.
+    A boundary's error estimate covers ln Z and its gradient, but not a sum of many second derivatives. A
+    large step comes first, so that errors in the means are small beside their difference. It can bring in a
+    rare phase, so a row that fails gets a step that is too small for that, since no value exceeds ``size``.
     """
+
+    def means(tilts: Tensor) -> Tensor:
+        tilts.requires_grad_()
+        tilted = _tilted(model, 1 + tilts * (1 - axis), tilts * axis, rows)
+        return _slopes(solve(tilted).log_z, [tilts], False)[0]
+
     for spread in (variance.abs().sqrt(), size):
-        if not rows.any():
-            break
-        couplings, fields, evidence = (
-            None if each is None else each.detach().expand(*rows.shape, -1)[rows]
-            for each in (*model.flat_parameters, model.evidence)
-        )
-        own, step = Ising(model.plan, couplings, fields), _STEP / (1 + spread[rows, None])
-        own.evidence = evidence
-        tilts = torch.stack([step, -step]).requires_grad_()
-        tilted = _tilted(own, 1 + tilts * (1 - axis), tilts * axis)
-        above, below = _slopes(solve(tilted).log_z, [tilts], False)[0]
-        gaps = ((above - below) / (2 * step))[:, 0] - variance[rows]
-        rows = rows.masked_scatter(rows, ~(gaps.abs() <= _SLACK * (1 + variance[rows])))
+        if rows.any():
+            gaps = central_difference(means, _STEP / (1 + spread[rows, None]))[0][:, 0] - variance[rows]
+            rows = rows.masked_scatter(rows, ~(gaps.abs() <= _SLACK * (1 + variance[rows])))
     return rows
 
 
@@ -197,8 +200,8 @@ def _slopes(values: Tensor, leaves: list[Tensor], create_graph: bool) -> tuple[T
     )
 
 
-def _flagging(method: Method) -> Method:
-    return FlaggingAuto() if method == _AUTO else method
+def _for_query(method: Method, model: Model, query: str) -> Method:
+    return method.resolve(model.plan.structure, query) if type(method) is Auto else method
 
 
 def _dtypes(model: Model, dtype: torch.dtype | None) -> tuple[torch.dtype, torch.dtype]:

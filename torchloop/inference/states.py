@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,8 +12,7 @@ from torchloop.inference.driver import answer, plain_mode
 from torchloop.inference.job import requested_dtype
 from torchloop.inference.report import report_failures
 from torchloop.methods.auto import Auto
-from torchloop.methods.auto.sampler import sampler
-from torchloop.methods.auto.search import ROUTES, Search
+from torchloop.methods.auto.method import BEST_STATE_ROUTES, best_state_loop, sample_loop
 from torchloop.methods.base import Method
 from torchloop.models import Model
 from torchloop.models.base import require_generator
@@ -85,7 +83,7 @@ def sample(
             f"`num_samples` is {count:,}, which makes {drawn:,} values in all; expected at most "
             f"{_MOST_DRAWN:,}. Draw them in several calls."
         )
-    call = Call(model, sampler(method, model.plan.structure), engine, dtype, on_failure)
+    call = Call(model, sample_loop(method, model.plan.structure), engine, dtype, on_failure)
     like, rows = call.tables, len(call.tables)
     with plain_mode(like):
         source, precision = (
@@ -135,18 +133,20 @@ def most_likely(
         beam: how many partial states the beam search keeps.
         engine, dtype, on_failure: as in ``log_partition``.
     """
-    require_choice("route", route, ("auto", *ROUTES))
+    require_choice("route", route, ("auto", *BEST_STATE_ROUTES))
     if require_count("beam", beam, 1) > _MOST_BEAM:
         raise TooLargeError(f"`beam` is {beam:,}; expected at most {_MOST_BEAM:,}. Lower it.")
-    call = Call(model, Search(route, int(beam)), engine, dtype, on_failure)
+    require_model(model)
+    require_options(_AUTO, engine, dtype, on_failure)
+    call = Call(model, best_state_loop(route, int(beam), model.plan.structure), engine, dtype, on_failure)
     like, batch, variables = call.tables, call.batch, model.plan.num_variables
     with plain_mode(like):
         states = like.new_zeros(len(like), variables, dtype=torch.int64)
-        optimal = like.new_zeros(len(like), dtype=torch.bool)
-        status = _ask(call, {"states": states, "optimal": optimal}, None).view(batch)
+        errors = like.new_zeros(len(like))
+        status = _ask(call, {"states": states, "error_estimate": errors}, None).view(batch)
     states, ok = states.view(*batch, variables), status == 0
     score = _without_unsolvable(model.score(states), status)
-    return BestStates(states, score, optimal.view(batch) & ok, ok, status, call.notice)
+    return BestStates(states, score, (errors.view(batch) == 0) & ok, ok, status, call.notice)
 
 
 def _ask(call: Call, answers: dict[str, Tensor], noise: Tensor | None) -> Tensor:
@@ -154,12 +154,16 @@ def _ask(call: Call, answers: dict[str, Tensor], noise: Tensor | None) -> Tensor
     job, like = call.job, call.tables
     status = like.new_zeros(len(like), dtype=torch.int64)
     log_z = like.new_zeros(len(like), dtype=requested_dtype(job.dtype, like))
-
-    def query(*arguments: Any) -> dict[str, Tensor | None]:
-        return {name: value for name, value in vars(job.method.solve(*arguments)).items() if name in answers}
-
     answers = {**answers, "status": status, "log_z": log_z}
-    answer(job, query, answers, call.tables, call.unary, call.evidence, noise)
+    answer(
+        job,
+        lambda *given: vars(job.method.solve(*given)),
+        answers,
+        call.tables,
+        call.unary,
+        call.evidence,
+        noise,
+    )
     report_failures(status, job.on_failure)
     return status
 

@@ -6,6 +6,8 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MOVED = {
+    "torchloop.methods.auto.ladder": "torchloop.methods.auto.stored",
+    "torchloop.methods.auto.rungs": "torchloop.methods.auto.stored",
     "torchloop.methods.pairs": "torchloop.methods.pfaffian.series.pairs",
     "torchloop.methods.series": "torchloop.methods.pfaffian.series.terms",
     "torchloop.methods.splitting": "torchloop.methods.pfaffian.series.splitting",

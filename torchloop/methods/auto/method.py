@@ -1,41 +1,58 @@
-"""Which routes a plan's instances may take, cheapest first, and within what budget."""
+"""Which routes there are, what each query asks of them, and which of them a structure gets."""
 
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import NamedTuple
 
 from torch import Tensor
 
-from torchloop.errors import TorchloopError
-from torchloop.methods.auto.ladder import Ladder
-from torchloop.methods.auto.rungs import Bond, Eliminated, FieldFree, Rung, Unchecked
-from torchloop.methods.auto.unchecked import best_unchecked
+from torchloop.errors import NonPlanarError, TooLargeError, TorchloopError
+from torchloop.methods.auto.loop import BestStateLoop, SampleLoop
+from torchloop.methods.auto.sums import SumLoop
+from torchloop.methods.auto.unchecked import Unchecked
 from torchloop.methods.base import Context, Method, Solution
 from torchloop.methods.boundary import BoundaryMPS
 from torchloop.methods.boundary.plans.drawing import find_drawing
+from torchloop.methods.boundary.route import Boundary
 from torchloop.methods.exact import Exact
 from torchloop.methods.exact.plans.contractions import elimination_order
+from torchloop.methods.exact.routes import Elimination, FieldFree
+from torchloop.methods.exact.states import fits
+from torchloop.methods.route import Request, Route
+from torchloop.methods.search.routes import Annealing, Beam, Cut, Matching, missing_matching
 from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials
-from torchloop.support.caching import planned
 
+# For each query: the error estimate that ``Auto()`` aims at, and the one above which it flags an instance.
+TOLERANCES = {
+    "log_partition": (1e-6, math.inf),
+    "observables": (1e-6, 1e-2),
+    "correlations": (1e-6, 1e-2),
+    "sample": (1e-3, 1.0),
+    "most_likely": (0.0, math.inf),
+}
 
-class _Budget(NamedTuple):
-    """For one instance. No route takes more than 4 GiB."""
-
-    width: int  # of an elimination
-    entries: int  # of all its tables, besides _ENTRIES_PER_VARIABLE
-    work: int  # of a contraction above _LEAST_BOND
-
-
-AIMING, REQUIRED = _Budget(24, 1 << 29, 1 << 33), _Budget(26, 1 << 32, 1 << 37)
-_AIM = 1e-6
-_ENTRIES_PER_VARIABLE = 1 << 13
-# Bonds 2 and 4 can agree on a wrong value when cold, so the first that may be accepted is 6.
-_BONDS, _LEAST_BOND = (4, 6, 8, 12, 16, 24, 32, 48, 64), 8
+# Sweeps in one direction can all drop the same phase, so each bond sweeps across the one before it. Bonds 2
+# and 4 can agree on a wrong value in a cold model, so the first pair to be compared is 4 and 6.
+_BONDS = [
+    Boundary(BoundaryMPS(bond, crosswise=place % 2 == 0))
+    for place, bond in enumerate((4, 6, 8, 12, 16, 24, 32, 48, 64))
+]
+# Routes are tried by rising cost, and in this order where they cost the same.
+ROUTES = (
+    Elimination(),
+    Cut(),
+    Matching(),
+    FieldFree(raises_precision=False),
+    *_BONDS[:3],
+    FieldFree(raises_precision=True),
+    *_BONDS[3:],
+    Beam(),
+    Annealing(),
+    Unchecked(),
+)
+BEST_STATE_ROUTES = {route.name: route for route in ROUTES if "most_likely" in route.queries}
 _WORK_PER_ENTRY = 16  # a contraction's multiplications, in the time that elimination takes for one entry
-_CHEAP_ENTRIES_PER_VARIABLE = 1 << 13  # as dear as the bonds up to 8: a square lattice of side 14
 
 
 @dataclass(frozen=True)
@@ -70,50 +87,78 @@ class Auto(Method):
                 f"`max_error` is {given!r}; expected a positive number of nats such as 1e-6, or None."
             )
 
-    def resolve(self, structure: Structure) -> Ladder:
-        is_required = self.max_error is not None
-        rungs = _rungs(structure, is_required)
-        shown = rungs[0].method if len(rungs) == 1 else self
-        return Ladder(rungs, float(self.max_error or _AIM), is_required, shown)
+    def resolve(self, structure: Structure, query: str = "log_partition") -> SumLoop:
+        request, aim, tolerated = self._terms(query)
+        routes = usable_routes(structure, request)
+        if isinstance(routes[-1], Unchecked) and tolerated < math.inf and not request.is_strict:
+            # Only a strict request tells the exact derivatives on a wide torus from the approximate ones.
+            return Auto(tolerated).resolve(structure, query)
+        if isinstance(routes[-1], Elimination):  # No bond may cost more than half of the exact answer.
+            work = _WORK_PER_ENTRY * elimination_order(structure).entries // 2
+            request = request._replace(work=min(request.work, work))
+        last = routes[-1].method(structure)
+        notice = last.notice(structure) or routes[-1].caveat
+        return SumLoop(routes, request, aim, tolerated, notice, shown=last if len(routes) == 1 else self)
 
     def solve(self, potentials: Potentials, context: Context, start: Tensor | None = None) -> Solution:
         return self.resolve(potentials.structure).solve(potentials, context, start)
 
-
-def is_within(structure: Structure, budget: _Budget) -> bool:
-    """Whether elimination is."""
-    order, allowance = elimination_order(structure), _ENTRIES_PER_VARIABLE * structure.num_variables
-    return order.width <= budget.width and order.entries <= budget.entries + allowance
-
-
-def is_cheap(structure: Structure) -> bool:
-    """Whether elimination costs no more than the low bonds."""
-    return elimination_order(structure).entries <= _CHEAP_ENTRIES_PER_VARIABLE * structure.num_variables
+    def _terms(self, query: str) -> tuple[Request, float, float]:
+        """The request, the aim, and the most that is tolerated. ``max_error`` brings a larger budget."""
+        if self.max_error is None:
+            return Request(query), *TOLERANCES[query]
+        request = Request(query, is_strict=True, width=26, entries=1 << 32, work=1 << 37)
+        return request, float(self.max_error), float(self.max_error)
 
 
-def has_boundary(structure: Structure) -> bool:
-    return find_drawing(structure) is not None and BoundaryMPS(4).fits(structure)
+def usable_routes(structure: Structure, request: Request) -> tuple[Route, ...]:
+    """Those that meet no obstacle, cheapest first, up to the first that is final."""
+    offered, usable = (route for route in ROUTES if request.query in route.queries), []
+    for route in sorted(offered, key=lambda route: route.cost(structure, request)):
+        if not route.obstacle(structure, request):
+            usable.append(route)
+            if route.is_final:
+                break
+    return tuple(usable)
 
 
-@planned
-def _rungs(structure: Structure, is_required: bool) -> tuple[Rung, ...]:
-    budget, order = REQUIRED if is_required else AIMING, elimination_order(structure)
-    can_eliminate = is_within(structure, budget) and Exact().fits(structure, 0)
-    exact: list[Rung] = [Eliminated(Exact())] if can_eliminate else []
-    if exact and (not is_required or is_cheap(structure)):
-        return tuple(exact)
-    if not has_boundary(structure):
-        field_free: list[Rung] = [FieldFree(Exact(), True)] if is_required else []
-        return tuple(exact or [*field_free, Unchecked(best_unchecked(structure), not is_required)])
-    if exact:
-        return (*planar_rungs(min(budget.work, _WORK_PER_ENTRY * order.entries // 2), False), *exact)
-    return planar_rungs(budget.work, True)
+def sample_loop(method: Method, structure: Structure) -> SampleLoop:
+    """The routes by which ``method`` draws from ``structure``. Raises if there are none."""
+    if isinstance(method, BoundaryMPS):
+        method.resolve(structure)
+        route = Boundary(method, needs_checks=False) if structure.num_variables else Elimination()
+        return SampleLoop((route,), Request("sample"))
+    if isinstance(method, Exact):
+        if not fits(structure, "sample", method.max_bytes):
+            raise TooLargeError(
+                f"`plan` has width {elimination_order(structure).width}, and exact samples need all its "
+                f"tables at once, which is more than `max_bytes`, {method.max_bytes:,}. On a planar plan "
+                "use Auto(), whose weighted samples are unbiased; or raise `max_bytes`."
+            )
+        return SampleLoop((Elimination(),), Request("sample"))
+    if not isinstance(method, Auto):
+        raise TorchloopError(
+            f"`method` is {type(method).__name__}, which cannot draw samples; expected Auto(), Exact() or "
+            "BoundaryMPS(bond)."
+        )
+    request, aim, tolerated = method._terms("sample")
+    if routes := usable_routes(structure, request):
+        return SampleLoop(routes, request, aim, tolerated)
+    if find_drawing(structure) is not None:
+        BoundaryMPS(4).resolve(structure)  # This raises, and says how much memory it needs.
+    raise NonPlanarError(
+        f"`plan` is not planar, and has width {elimination_order(structure).width}; independent samples "
+        "need a planar plan, or one that is narrow enough for elimination in 4 GiB (about width 20). Use "
+        "open boundaries, or a Markov chain from another library."
+    )
 
 
-def planar_rungs(most_work: float, raises_precision: bool) -> tuple[Rung, ...]:
-    """Those that need no elimination. A Pfaffian in higher precision is about as dear as the low bonds."""
-    # Sweeps in one direction can all drop the same phase, so each bond goes across the last.
-    methods = [BoundaryMPS(bond, crosswise=place % 2 == 0) for place, bond in enumerate(_BONDS)]
-    low = [Bond(method, math.inf) for method in methods if method.bond <= _LEAST_BOND]
-    high = [Bond(method, most_work) for method in methods if method.bond > _LEAST_BOND]
-    return FieldFree(Exact(), False), *low, *[FieldFree(Exact(), True)] * raises_precision, *high
+def best_state_loop(name: str, beam: int, structure: Structure) -> BestStateLoop:
+    """The route of this ``name``, or all the usable ones for ``"auto"``."""
+    request = Request("most_likely", beam=beam)
+    if name == "auto":
+        routes = usable_routes(structure, request)
+        notice = None if routes[-1].is_final else missing_matching(structure)
+        return BestStateLoop(routes, request, *TOLERANCES["most_likely"], notice)
+    BEST_STATE_ROUTES[name].require(structure, request)
+    return BestStateLoop((BEST_STATE_ROUTES[name] if structure.num_variables else Elimination(),), request)

@@ -1,20 +1,24 @@
-"""The best of the BP methods for a plan on which nothing can check the answer."""
+"""The last route: the best of the BP methods, for a plan on which nothing can check the answer."""
 
 from dataclasses import dataclass
 
 from torchloop.errors import NonPlanarError, TooLargeError
-from torchloop.methods.base import Method
+from torchloop.methods.base import Context, Method, Solution
+from torchloop.methods.boundary.route import has_boundary
 from torchloop.methods.bp import BP
 from torchloop.methods.conditioned import Conditioned
 from torchloop.methods.exact.plans.contractions import elimination_order
+from torchloop.methods.exact.routes import PFAFFIAN_ROUNDINGS, has_no_field
 from torchloop.methods.pfaffian import Pfaffian
 from torchloop.methods.pfaffian.series.pairs import PfaffianPairs
+from torchloop.methods.route import SUMS, Request, Route, with_rounding
 from torchloop.planning.embedding import find_surface, require_surface, wide_factor_variables
 from torchloop.planning.skew_matrix import skew_matrix
 from torchloop.planning.structure import Structure
+from torchloop.potentials import Potentials
 from torchloop.support.caching import planned
 
-# Entry updates of all of one instance's Pfaffians; a square lattice of side 64 has 3 million.
+# Limits on the matrix entries that one instance's Pfaffians update. A 64 x 64 lattice has 3 million.
 _PAIRS_UPDATES = 100_000_000
 _CLAMPED_UPDATES = 10_000_000
 _MOST_CLAMPED = 4
@@ -31,9 +35,31 @@ class UncorrectedBP(BP):
         )
 
 
+class Unchecked(Route):
+    name, queries, is_final = "BP methods", SUMS, True
+    caveat = (
+        "Nothing can check an answer on this graph, which is wide, and not planar or too large. With "
+        "fields it is approximate, as is any second derivative in the fields."
+    )
+
+    def obstacle(self, structure: Structure, request: Request) -> str | None:
+        return "a boundary gives answers that can be checked" if has_boundary(structure) else None
+
+    def attempt(self, potentials: Potentials, request: Request, context: Context) -> Solution:
+        # Under a strict request, ``FieldFree`` has given the exact values. It sends an instance without
+        # fields here only for its second derivative in the fields, which is not exact.
+        structure = potentials.structure
+        is_exact = has_no_field(potentials) & (not request.is_strict and is_exact_without_fields(structure))
+        found = super().attempt(potentials, request, context)
+        return with_rounding(potentials, found, is_exact, PFAFFIAN_ROUNDINGS)
+
+    def method(self, structure: Structure) -> Method:
+        return best_unchecked(structure)
+
+
 @planned
 def best_unchecked(structure: Structure) -> Method:
-    """Pairs, or one Pfaffian when very large, on a few clamped copies if need be; without a surface, BP."""
+    """``PfaffianPairs`` or ``Pfaffian``, on as many clamped copies as are affordable; or else BP."""
     if _obstacle(structure):
         return UncorrectedBP()
     matrix = skew_matrix(structure)

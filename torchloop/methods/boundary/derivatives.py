@@ -15,6 +15,7 @@ from torchloop.methods.boundary.passes import NOISE, contract
 from torchloop.methods.boundary.plans.jets import jet
 from torchloop.methods.boundary.plans.shapes import Shapes, shapes
 from torchloop.methods.boundary.plans.spine import Spine
+from torchloop.methods.gradients import central_difference
 
 # The largest entry of a direction, beside gates of size 1. It decides what a truncation keeps, and no more.
 _DIRECTION_SIZE = 0.1
@@ -89,17 +90,21 @@ def _checked(setting: Setting, first: Tensor, gates: Tensor, direction: Tensor, 
     """
     reach = (first * direction).abs().sum(1, keepdim=True) + direction.abs().amax(1, keepdim=True)
     step = _STEP / reach.where(reach > 0, 1.0)
-    moved = torch.cat([gates + step * direction, gates - step * direction])
-    both = contract[setting.engine](shapes(setting.spine, setting.bond), moved, True)
-    ahead, behind = slopes(setting.spine, moved, both.environments).chunk(2)
+    losses = []
+
+    def slopes_at(offsets: Tensor) -> Tensor:
+        moved = (gates + offsets * direction).flatten(0, 1)
+        both = contract[setting.engine](shapes(setting.spine, setting.bond), moved, True)
+        losses.extend(both.loss[:, None].chunk(2))
+        return slopes(setting.spine, moved, both.environments).unflatten(0, (2, -1))
 
     def size(values: Tensor) -> Tensor:
         return (values * gates).abs().amax(1, keepdim=True)
 
-    difference, noise = (ahead - behind) / (2 * step), NOISE * torch.finfo(gates.dtype).eps
+    (difference, total), noise = central_difference(slopes_at, step), NOISE * torch.finfo(gates.dtype).eps
     # A truncation that changes its pivots within the step shows as a bend.
-    doubt = (size(ahead + behind - 2 * first) + noise) / step + _STEP**2 * size(difference)
-    doubt = doubt + _DRIFT * sum(both.loss[:, None].chunk(2)) * direction.abs().amax(1, keepdim=True)
+    doubt = (size(total - 2 * first) + noise) / step + _STEP**2 * size(difference)
+    doubt = doubt + _DRIFT * sum(losses) * direction.abs().amax(1, keepdim=True)
     return torch.where(size(found - difference) > 2 * doubt, difference, found)
 
 

@@ -27,19 +27,19 @@ from torchloop.potentials.forms import LOG_ZERO
 from torchloop.support.indexing import constant, select
 
 Binary = Callable[[Tensor, Tensor], Tensor]
-# What is kept of each entry of each table: the odds for samples, or which state is better.
-ODDS_BYTES, CHOICE_BYTES = 8, 1
+# The bytes that a query keeps of each table entry: the odds for samples, or which state is better.
+_KEPT_BYTES = {"sample": 8, "most_likely": 1}
 
 
-def fits(structure: Structure, entry_bytes: int, max_bytes: int) -> bool:
-    kept = entry_bytes * elimination_order(structure).entries
+def fits(structure: Structure, query: str, max_bytes: int) -> bool:
+    kept = _KEPT_BYTES.get(query, 0) * elimination_order(structure).entries
     return kept < max_bytes and elimination_fits(structure, 0, max_bytes - int(kept))
 
 
 def draw_exactly(potentials: Potentials, noise: Tensor) -> tuple[Tensor, Tensor]:
     """States ``[N, B, S]`` from uniform ``noise`` of that shape, and ln Z ``[B]``."""
     states, log_z = torch.zeros_like(noise, dtype=torch.bool), torch.empty_like(potentials.offset)
-    for rows in _tiles(potentials, ODDS_BYTES, noise.shape[2]):
+    for rows in _tiles(potentials, "sample", noise.shape[2]):
         log_z[rows], odds = _eliminate(potentials.rows(rows), torch.logaddexp, torch.sub)
         for variables, own in _backwards(potentials.structure, odds, states[:, rows]):
             states[variables, rows] = noise[variables, rows] < (-own).sigmoid()
@@ -49,16 +49,16 @@ def draw_exactly(potentials: Potentials, noise: Tensor) -> tuple[Tensor, Tensor]
 def best_exactly(potentials: Potentials) -> Tensor:
     """``[N, B, 1]``."""
     states = torch.zeros_like(potentials.fields.T[..., None], dtype=torch.bool)
-    for rows in _tiles(potentials, CHOICE_BYTES, 1):
+    for rows in _tiles(potentials, "most_likely", 1):
         choices = _eliminate(potentials.rows(rows), torch.maximum, torch.lt)[1]
         for variables, own in _backwards(potentials.structure, choices, states[:, rows]):
             states[variables, rows] = own
     return states
 
 
-def _tiles(potentials: Potentials, entry_bytes: int, samples: int) -> Iterator[slice]:
+def _tiles(potentials: Potentials, query: str, samples: int) -> Iterator[slice]:
     structure = potentials.structure
-    kept = sum(stage.entries for stage in stages(structure)) * entry_bytes // 8
+    kept = sum(stage.entries for stage in stages(structure)) * _KEPT_BYTES[query] // 8
     lookups = 2 * samples * max((stage.parents.size for stage in stages(structure)), default=0)
     size = tile_rows(potentials.fields, elimination_numbers(structure, 0) + kept + lookups)
     return (slice(first, first + size) for first in range(0, len(potentials), size))

@@ -6,9 +6,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchloop.methods.route import Answer
 from torchloop.planning.structure import Group
 from torchloop.potentials import IsingPotentials, Potentials
 from torchloop.potentials.forms import LOG_ZERO
+from torchloop.status import Status
 from torchloop.support.indexing import constant, select
 
 
@@ -21,6 +23,17 @@ def score(potentials: Potentials, states: Tensor) -> Tensor:
             return total + _signed_sum(potentials.weights, first == second)
         total = total + look_up(potentials, group, entries_of(group, states)).sum(0)
     return total.masked_fill(total < LOG_ZERO / 2, -math.inf)
+
+
+def scored(
+    potentials: Potentials, states: Tensor, is_proven: Tensor | bool, is_found: Tensor | bool = True
+) -> Answer:
+    """A route's answer from its ``states`` ``[N, B, 1]``, in the rows where it has found one."""
+    proven, found = (torch.as_tensor(each, device=states.device) for each in (is_proven, is_found))
+    scores = score(potentials, states)[:, 0].where(found, -math.inf)
+    status = torch.where(proven, int(Status.IMPOSSIBLE), int(Status.NO_STATE_FOUND)) * scores.isneginf()
+    errors = torch.zeros_like(scores).where(proven, math.inf)
+    return Answer(scores, status, error_estimate=errors, states=states[:, :, 0].T)
 
 
 def _signed_sum(weights: Tensor, is_up: Tensor) -> Tensor:

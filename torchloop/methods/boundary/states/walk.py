@@ -4,12 +4,15 @@ With ``s`` the spins decided so far and ``b`` the backward state at their cut, a
 ``exp(score(s)) |<b|s>|``. Were ``b`` exact, that would be proportional to the marginal of ``s``.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchloop.kernels.dispatch import Operation
+from torchloop.kernels.memory import tile_rows
+from torchloop.kernels.progress import progress
 from torchloop.methods.base import Context
 from torchloop.methods.boundary import BoundaryMPS
 from torchloop.methods.boundary.gates import assemble, split
@@ -19,7 +22,10 @@ from torchloop.methods.boundary.plans.shapes import Shapes
 from torchloop.methods.boundary.plans.spine import network
 from torchloop.methods.boundary.states.plan import Place, Stop, Walk, places, walk
 from torchloop.potentials import Potentials
+from torchloop.potentials.forms import LOG_ZERO
 from torchloop.support.indexing import constant
+
+_LEAST_AT_ONCE = 32  # samples
 
 
 class Guide(NamedTuple):
@@ -123,6 +129,29 @@ class Walkers:
 def bits(choices: Tensor, count: int) -> Tensor:
     """``[..., count]``, the last changing fastest."""
     return choices[..., None] >> torch.arange(count - 1, -1, -1, device=choices.device) & 1
+
+
+def draw_guided(
+    potentials: Potentials, method: BoundaryMPS, noise: Tensor, context: Context
+) -> dict[str, Tensor]:
+    """``states`` ``[B, S, N]`` and their ``log_weight`` ``[B, S]``, from uniform ``noise`` ``[N, B, S]``."""
+    structure, samples = potentials.structure, noise.shape[2]
+    shapes, plan = method.shapes(structure), walk(require_drawing(structure, method.crosswise))
+    per_sample = structure.num_variables + 2 * shapes.spine.width * (shapes.bond + 2)
+    per_sample += 8 * (plan.most_choices + plan.most_overlaps * shapes.bond)
+    at_once = min(max(1, samples), max(_LEAST_AT_ONCE, tile_rows(noise, per_sample)))
+    size = tile_rows(noise, shapes.numbers + at_once * per_sample)
+    states, log_weight = torch.empty_like(noise, dtype=torch.bool), noise.new_empty(noise.shape[1:])
+    with progress("samples", len(potentials) * samples) as advance:
+        for rows in (slice(first, first + size) for first in range(0, len(potentials), size)):
+            own = guide(potentials.rows(rows), method, context)
+            for part in (slice(first, first + at_once) for first in range(0, samples, at_once)):
+                states[:, rows, part], found = draw[context.engine](own, noise[:, rows, part])
+                log_weight[rows, part] = (
+                    found.masked_fill(found < LOG_ZERO * 1e-6, -math.inf) + own.offset[:, None]
+                )
+                advance(found.numel())
+    return {"states": states.permute(1, 2, 0), "log_weight": log_weight}
 
 
 @Operation

@@ -1,0 +1,86 @@
+"""What a route is: one way to answer some queries for some instances. ``methods/auto`` tries them in turn."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchloop.errors import TorchloopError
+from torchloop.methods.base import Context, Method, Solution
+from torchloop.planning.structure import Structure
+from torchloop.potentials import Potentials
+from torchloop.status import Status
+
+# A query has the name of its public call. These three are answered by ln Z and its derivatives.
+SUMS = ("log_partition", "observables", "correlations")
+
+
+class Request(NamedTuple):
+    """A query, and the budget for one instance. Besides that, no route may take more than 4 GiB."""
+
+    query: str
+    is_strict: bool = False  # whether the caller gave ``max_error``
+    width: int = 24  # of an elimination
+    entries: int = 1 << 29  # of all the tables of an elimination, besides an allowance for each variable
+    work: float = 1 << 33  # the multiplications of one boundary contraction at a high bond
+    beam: int = 32  # the partial states that a beam search keeps
+
+
+@dataclass(frozen=True)
+class Answer(Solution):
+    """For ``most_likely``, ``log_z`` is the state's score, and the estimate is 0 if it is proven best."""
+
+    route: Tensor | None = None  # [B]: the place in the loop's ``routes`` of the one that answered, or -1
+    states: Tensor | None = None  # [B, N] for best states, [B, S, N] for samples
+    log_weight: Tensor | None = None  # [B, S]
+
+
+class Route:
+    """A subclass lives in its method's folder, and an instance of it is listed in ``auto/method.py``."""
+
+    name: str
+    queries: tuple[str, ...]
+    usual_cost = math.inf  # A last resort costs infinitely much.
+    is_final = False  # whether it leaves nothing for a later route to improve
+    needs_checks = False  # whether its answers go through ``auto/checks.py``, with their gradients
+    has_field_curvature = True  # whether it has second derivatives in the fields
+    caveat: str | None = None  # the result's notice, if this is the last route
+
+    def cost(self, structure: Structure, request: Request) -> float:
+        """Roughly, in table entries of an elimination per variable. It must be quick to work out."""
+        return self.usual_cost
+
+    def obstacle(self, structure: Structure, request: Request) -> str | None:
+        """A clause that says why the route serves no instance on this structure, or None if it may."""
+        return None
+
+    def require(self, structure: Structure, request: Request) -> None:
+        """Raise if a caller who names this route cannot have it."""
+        if obstacle := self.obstacle(structure, request):
+            raise TorchloopError(f"`route` is {self.name!r}, but {obstacle}. Use route='auto'.")
+
+    def serves(self, potentials: Potentials, request: Request, best: Answer) -> Tensor | bool:
+        """``[B]``: which instances to attempt, given the ``best`` answers so far."""
+        return True
+
+    def attempt(self, potentials: Potentials, request: Request, context: Context) -> Solution:
+        """An answer with an ``error_estimate``. For ``sample`` it is ln Z, since the draws come later."""
+        return self.method(potentials.structure).solve(potentials, context)
+
+    def method(self, structure: Structure) -> Method:
+        """For the queries in ``SUMS``: the method that gives the route's values and derivatives."""
+        raise NotImplementedError
+
+    def draw(self, potentials: Potentials, noise: Tensor, context: Context) -> dict[str, Tensor]:
+        """For ``sample``: fields of ``Answer``, from uniform ``noise`` ``[N, B, S]``."""
+        raise NotImplementedError
+
+
+def with_rounding(potentials: Potentials, found: Solution, is_exact: Tensor, roundings: int = 0) -> Solution:
+    """``found`` with an estimate of its rounding where it ``is_exact``, and an infinite one elsewhere."""
+    size = found.log_z.abs() + potentials.offset.abs()
+    error = torch.finfo(size.dtype).eps * (roundings + potentials.structure.num_variables + 16 * size)
+    errors = error.where(is_exact & (found.status == 0), math.inf)
+    return replace(found, error_estimate=errors.masked_fill(found.status == int(Status.IMPOSSIBLE), 0.0))
