@@ -17,6 +17,7 @@ from torchloop.methods.base import Context
 from torchloop.methods.bp.bethe import bethe
 from torchloop.methods.exact.inner_means import inner_means
 from torchloop.methods.exact.plans.apex import COUPLED, DETACHED, IN_FIELD, Apex, find_apex
+from torchloop.methods.gradients import KnownGradient
 from torchloop.methods.pfaffian.correction import differentiable_correction, is_precise, loop_correction
 from torchloop.planning.skew_matrix import skew_matrix
 from torchloop.potentials import IsingPotentials, Potentials, beliefs
@@ -85,8 +86,7 @@ def evaluate_field_free(potentials: Potentials, apex: Apex, context: Context, or
     if len(apex.inner):
         with torch.no_grad():
             means = inner_means(apex, free.weights.detach(), context)
-        slope = (means * select(potentials.fields, apex.inner, -1)).sum(1)
-        return _WithSlope.apply(log_z, slope)
+        return KnownGradient.apply(log_z, select(potentials.fields, apex.inner, -1), means)
     odd = torch.cat([potentials.weights, potentials.fields], 1)[:, constant(apex.odd, log_z)]
     return log_z + Even.apply(odd, _refuse_curvature)
 
@@ -107,18 +107,6 @@ _NO_CURVATURE = (
     "in a field that is zero, and none at all when fields lie on a face. Differentiate twice in the "
     "couplings of a model without fields, raise `max_bytes`, or use PfaffianPairs()."
 )
-
-
-class _WithSlope(torch.autograd.Function):
-    """``value``, with the gradient of ``value + slope``: a NaN in one slope then spoils no other."""
-
-    @staticmethod
-    def forward(ctx: Any, value: Tensor, slope: Tensor) -> Tensor:
-        return value.clone()
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
-        return grad, grad
 
 
 def _refuse_curvature(direction: Tensor) -> Tensor:

@@ -10,13 +10,14 @@ nothing but a bound.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchloop.methods.base import Context
 from torchloop.methods.bp.bethe import bethe
+from torchloop.methods.gradients import KnownGradient
 from torchloop.methods.pfaffian.beyond_float64 import PreciseLog, precise_correction
 from torchloop.models.base import widest_dtype
 from torchloop.planning.skew_matrix import skew_matrix
@@ -129,7 +130,7 @@ def differentiable_correction(
         result, slopes, precise = checked_slopes(matrix, correlations.detach(), context)
     if order == 1:
         slopes = slopes.where(precise[:, None], math.nan if context.static else 0.0)
-        log_abs = _KnownGradient.apply(correlations, result.log_abs, slopes)
+        log_abs = KnownGradient.apply(result.log_abs, correlations, slopes)
     else:
         scale = torch.ones_like(result.risk).where(precise, math.nan if context.static else 0.0)
         log_abs = differentiable_elimination(matrix, correlations * scale[:, None]).log_abs
@@ -156,14 +157,3 @@ def _strengths(potentials: Potentials, messages: Tensor, rows: Tensor) -> Tensor
         return tensor[rows].cpu().double()
 
     return beliefs.strengths(potentials.map(on_host), on_host(messages))
-
-
-class _KnownGradient(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, inputs: Tensor, values: Tensor, slopes: Tensor) -> Tensor:
-        ctx.save_for_backward(slopes)
-        return values.clone()
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return torch.where(grad[:, None] == 0, 0.0, grad[:, None] * ctx.saved_tensors[0]), None, None
