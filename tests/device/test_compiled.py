@@ -38,7 +38,8 @@ from torchloop.methods.bp.newton import newton
 from torchloop.potentials import IsingPotentials
 
 EVERY_KERNEL = bool(os.environ.get("TORCHLOOP_EVERY_KERNEL"))
-OF_THE_PFAFFIAN = {"converge", "bethe_value", "polish", "pull_back", "run_program", "multiply_pivots"}
+OF_THE_PFAFFIAN = {"converge", "bethe_value", "polish", "pull_back"}
+OF_THE_PFAFFIAN |= {"fill_pools", "run_program", "multiply_pivots"}
 OF_THE_BOUNDARY = {"balance", "build_gates", "backward_pass", "forward_pass", "summarise", "read_gates"}
 OTHERS = {"newton_steps", "find_two_phases", "copy_finite_rows", "match_status", "eliminate"}
 KERNELS = sorted(OF_THE_PFAFFIAN | OF_THE_BOUNDARY | OTHERS)

@@ -31,7 +31,7 @@ from torchloop.sparse.linear import factorise
 from torchloop.sparse.reruns import rounding_noise
 
 pytestmark = [runs_ptx, pytest.mark.filterwarnings("ignore::torchloop.InferenceWarning")]
-SQUARE, WIDE = generators.grid(2, 3), generators.grid(12)
+SQUARE, WIDE, WHEEL = generators.grid(2, 3), generators.grid(12), Plan(nx.wheel_graph(8))
 
 
 def ising(graph, batch, seed=0, **scales):
@@ -62,6 +62,13 @@ def frustrated():
 def with_zeros():
     potentials = ising(SQUARE, 1).as_tables()
     potentials.weights[0, [1, 7]] = LOG_ZERO
+    return potentials
+
+
+def lopsided_tables():
+    """No table equals its transpose."""
+    potentials = ising(WHEEL, 1).as_tables()
+    potentials.weights[:, 1::4] -= 0.7
     return potentials
 
 
@@ -104,16 +111,25 @@ def newton_steps(potentials, engine, size=0.0, steps=6):
 
 
 def eliminated(plan, batch, engine, noisy=False):
-    matrix, generator = skew_matrix(plan.structure), torch.Generator().manual_seed(0)
-    correlations = 1.8 * torch.rand(batch, plan.structure.num_pairs, generator=generator).double() - 0.9
+    matrix, correlations = skew_matrix(plan.structure), drawn(plan, batch)
     if noisy:
         return tuple(eliminate[engine](matrix, correlations, rounding_noise(matrix, 1e-3, 0)))
     result, slopes = eliminate_gradient[engine](matrix, correlations)
     return *result, slopes
 
 
+def eliminated_alone(plan, correlations, engine):
+    """Without the adjoint, which has a layout of its own."""
+    return tuple(eliminate[engine](skew_matrix(plan.structure), correlations))
+
+
+def drawn(plan, batch):
+    generator = torch.Generator().manual_seed(0)
+    return 1.8 * torch.rand(batch, plan.structure.num_pairs, generator=generator).double() - 0.9
+
+
 def solved(engine):
-    entries = torch.linspace(-0.3, 0.3, 28, dtype=torch.float64)[None]
+    entries = torch.linspace(-0.3, 0.3, 3 * 28, dtype=torch.float64).view(28, 3).T
     solve = factorise[engine](linear_system(SQUARE.structure), entries)
     return solve(entries[:, :6], False), solve(entries[:, 6:12], True)
 
@@ -174,6 +190,10 @@ CASES = {
     "NaN": (SWEEPS, partial(swept, not_a_number(), Sweeps("parallel", 1e-9, 100))),
     "several blocks": (SWEEPS, partial(swept, ising(nx.star_graph(9), 1), fixed(2, "parallel"))),
     "wider than a program": (SWEEPS, partial(swept, ising(WIDE, 1), fixed(2, "parallel"))),
+    "a hub in sequence": (SWEEPS, partial(swept, ising(WHEEL, 2), Sweeps("sequential", 1e-6, 50), warm=True)),
+    "a damped hub": (SWEEPS, partial(swept, ising(WHEEL, 1), Sweeps("parallel", 1e-6, 7, 0.5))),
+    "tables at a hub": (SWEEPS, partial(swept, lopsided_tables(), Sweeps("sequential", 1e-6, 50), warm=True)),
+    "one sweep": (SWEEPS, partial(swept, ising(WHEEL, 1), fixed(1), warm=True)),
     "extreme values": (BETHE, partial(valued, extreme())),
     "values with zeros": (BETHE, partial(valued, with_zeros())),
     "wide values": (BETHE, partial(valued, ising(WIDE, 1))),
@@ -182,6 +202,13 @@ CASES = {
     "Newton, halving": (NEWTON, partial(newton_steps, ising(TRIANGLE, 1, coupling=3), size=3.0)),
     "Newton, out of steps": (NEWTON, partial(newton_steps, with_zeros(), steps=1)),
     "noise": (FRONTS, partial(eliminated, SQUARE, 1, noisy=True)),
+    "an odd batch of wide fronts": (FRONTS, partial(eliminated, WIDE, 3)),
+    "no adjoint": (FRONTS, partial(eliminated_alone, WIDE, drawn(WIDE, 3))),
+    "a seam and no adjoint": (FRONTS, partial(eliminated_alone, TORUS, drawn(TORUS, 3))),
+    "a zero pivot": (
+        FRONTS,
+        partial(eliminated_alone, TRIANGLE, torch.tensor([[1, 1, -1], [0.5] * 3]).double()),
+    ),
     "solves": (FRONTS, solved),
     "Newton's trial": (NEWTON, newton_trial),
     "spread": (FRONTS, spread),
@@ -225,6 +252,7 @@ SIGNS = {
     "stalling": lambda found, _: found[1] < 100 and found[2] > 1e-3,
     "extreme": lambda found, _: found[0].abs().max() > 500,
     "phases": lambda found, _: found.tolist() == [True, False, False, False, True],
+    "a zero pivot": lambda found, _: found[0].tolist() == [0, 1],
     "spread": lambda _, usage: usage["run_program"].launches > 4,
     "rescued": lambda found, _: found[4] > 48,
 }
@@ -237,6 +265,16 @@ def test_compiled_kernels_match_the_torch_engine(name):
     assert set(usage) >= kernels
     assert name not in STATUSES or found[0].tolist() == STATUSES[name]
     assert name not in SIGNS or SIGNS[name](found, usage)
+
+
+def test_an_instance_has_the_same_bits_in_either_lane_and_beside_a_nan():
+    correlations, matrix = drawn(SQUARE, 1).repeat(5, 1), skew_matrix(SQUARE.structure)
+    correlations[[1, 2]] = math.nan
+    with emulated():
+        result, slopes = eliminate_gradient[CUDA](matrix, correlations)
+    found = torch.column_stack([*result, slopes])
+    assert torch.equal(found[0], found[3]) and torch.equal(found[0], found[4])
+    assert result.log_abs.isnan().tolist() == [False, True, True, False, False]
 
 
 def test_offsets_have_64_bits():

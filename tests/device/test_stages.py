@@ -11,7 +11,7 @@ from torchloop import Plan, generators
 from torchloop.methods.bp.plans.linear_system import linear_system
 from torchloop.planning.skew_matrix import skew_matrix
 from torchloop.sparse.in_place import eliminate_gradient
-from torchloop.sparse.stages import linear_stages, skew_stages
+from torchloop.sparse.stages import DIVIDE, WEDGE, linear_stages, skew_stages
 from torchloop.support.ragged import run_items
 
 PLANS = {
@@ -31,34 +31,46 @@ def new_pool(size, inputs, values):
 
 
 def run(pool, code, stages):
-    """Also checks that a stage's instructions are independent, and that the longest come first."""
-    for first, stop, divides in stages:
+    """Also checks that a stage's instructions are independent, and in the order that the kernel relies on."""
+    for first, stop, kind in stages:
         target, source, a, b, a_step, b_step, count, sign = code[:, first:stop]
-        own, term = run_items(count)
-        left, right = a[own] + term * a_step[own], b[own] + term * b_step[own]
-        writer, every = np.full(len(pool), -1), np.arange(len(target))
+        (own, term), every = run_items(count), np.arange(len(target))
+        if kind == WEDGE:
+            assert (count == count[0]).all() and (np.diff(sign) >= 0).all()
+            operands = [start[own] + (2 * term + row) * a_step[own] for start in (a, b) for row in (0, 1)]
+            operands.append(b_step[own] + term)
+            p_i, q_i, p_j, q_j, inverse = pool[operands]
+            value = (pool[source] + np.bincount(own, (q_i * p_j - p_i * q_j) * inverse, len(target))) ** sign
+        elif kind == DIVIDE:
+            own, operands, value = every, [a], sign * pool[source] / pool[a]
+        else:
+            operands = [a[own] + term * a_step[own], b[own] + term * b_step[own]]
+            value = pool[source] + sign * np.bincount(own, pool[operands].prod(0), len(target))
+        writer = np.full(len(pool), -1)
         writer[target] = every
         assert (writer[target] == every).all() and (np.diff(count) <= 0).all()
-        for read, reader in ((source, every), (left, own), (right, own), *[(a, every)] * divides):
-            assert ((writer[read] < 0) | (writer[read] == reader)).all()
-        total = np.bincount(own, pool[left] * pool[right], len(target))
-        pool[target] = sign * pool[source] / pool[a] if divides else pool[source] + sign * total
+        for read, reader in ((source, every), *((operand, own) for operand in operands)):
+            assert (read >= 0).all() and ((writer[read] < 0) | (writer[read] == reader)).all()
+        pool[target] = value
 
 
 @each_plan
-def test_the_stages_give_the_pfaffian_and_its_slopes(plan):
+@pytest.mark.parametrize("differentiate", [False, True])
+def test_the_stages_give_the_pfaffian_and_its_slopes(plan, differentiate):
     matrix = skew_matrix(plan.structure)
-    stages, correlations = (
-        skew_stages(matrix, True),
-        np.random.default_rng(0).uniform(-0.5, 0.6, matrix.first.size - 1),
-    )
+    stages = skew_stages(matrix, differentiate)
+    correlations = np.random.default_rng(0).uniform(-0.5, 0.6, matrix.first.size - 1)
     pool = new_pool(stages.size, stages.correlations, correlations)
-    run(pool, stages.code, stages.both)
+    run(pool, stages.code, stages.both if differentiate else stages.factorise)
     expected, slopes = eliminate_gradient(matrix, torch.tensor(correlations[None]))
-    pivots = pool[stages.noise.stop :][: matrix.fronts.num_rows // 2]
-    assert np.log(np.abs(pivots)).sum() == pytest.approx(expected.log_abs.item(), abs=1e-12)
-    assert_close(torch.tensor(pool[stages.slopes]), slopes[0], rtol=0, atol=1e-12)
+    assert -np.log(np.abs(pool[stages.inverses])).sum() == pytest.approx(expected.log_abs.item(), abs=1e-12)
+    if differentiate:
+        assert_close(torch.tensor(pool[stages.slopes]), slopes[0], rtol=0, atol=1e-12)
     assert plan is not PLANS["fronts past 64 rows"] or matrix.fronts.max_size > 64
+
+
+def test_the_pool_of_a_16_by_16_grid_takes_at_most_100_kb():
+    assert 8 * skew_stages(skew_matrix(generators.grid(16).structure), False).size <= 100_000
 
 
 @each_plan

@@ -1,17 +1,22 @@
-"""An elimination as stages of dot products that do not depend on each other, for a GPU to run.
+"""An elimination as stages of instructions that do not depend on each other, for a GPU to run.
 
-An instance has one vector of numbers, its pool, which starts with 0 and 1. An instruction is
+An instance has one vector of numbers, its pool, which starts with 0 and 1. An instruction has the fields
+(target, source, a, b, a_step, b_step, count, sign), and its stage has one of three kinds. With ``x[k]`` for
+``pool[a + k * a_step]`` and ``y[k]`` for ``pool[b + k * b_step]``, it sets ``pool[target]`` to
 
-    pool[target] = pool[source] + sign * sum_{k < count} pool[a + k * a_step] * pool[b + k * b_step],
+    DOT      pool[source] + sign * sum_{k < count} x[k] y[k]
+    DIVIDE   sign * pool[source] / pool[a]
+    WEDGE    (pool[source] + sum_{k < count} (x[2k+1] y[2k] - x[2k] y[2k+1]) pool[b_step + k]) ** sign
 
-or, in a stage that divides, ``pool[target] = sign * pool[source] / pool[a]``.
+A wedge applies 2 x 2 pivots. Its y advances by ``a_step`` too, its ``b_step`` is where the inverses of the
+pivots start, and all the wedges of a stage have one count.
 
 No front is assembled. Each entry of the matrix has one home, in the pivot rows (the panel) of the front that
 eliminates it, and the fronts below add their share there. Fronts of one height share their stages.
 Within a stage no two instructions have one target, and none reads another's.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 
@@ -24,6 +29,7 @@ from torchloop.support.ragged import run_items, run_starts
 
 Index = np.ndarray | int
 ZERO, ONE = 0, 1
+DOT, DIVIDE, WEDGE = range(3)
 # As a source: the target itself, or the number that it starts from if nothing has written it yet.
 _FROM_ZERO, _FROM_ONE = -1 - ZERO, -1 - ONE
 # The instructions take up to 100 bytes for each entry of each front: this is a grid of about 150 x 150.
@@ -35,13 +41,13 @@ def has_stages(fronts: Fronts) -> bool:
 
 
 class _Writer:
-    """Collects instructions, each with a time. An even time is for dot products and an odd one divides."""
+    """Collects instructions, each with a time. Those of one time run in the order of their kinds."""
 
     def __init__(self) -> None:
         self.listed: list[np.ndarray] = []
         self.code: list[np.ndarray] = []
 
-    def dot(
+    def add(
         self,
         time: Index,
         target: np.ndarray,
@@ -52,34 +58,31 @@ class _Writer:
         steps: tuple[Index, Index] = (1, 1),
         *,
         sign: Index = 1,
+        kind: int = DOT,
+        where: np.ndarray | slice = slice(None),
     ) -> None:
-        columns = np.broadcast_arrays(target, source, a, b, *steps, count, sign, 2 * time)
-        self.listed.append(np.stack(columns, dtype=np.int32, casting="unsafe"))
-
-    def divide(self, time: Index, target: np.ndarray, source: Index, by: Index, sign: Index = 1) -> None:
-        """After the dot products of the same time."""
-        self.dot(time, target, source, by, sign=sign)
-        self.listed[-1][-1] += 1
+        fields = np.broadcast_arrays(target, source, a, b, *steps, count, sign, 3 * time + kind)
+        self.listed.append(np.stack([field[where] for field in fields], dtype=np.int32, casting="unsafe"))
 
     def close(self) -> tuple[np.ndarray, np.ndarray]:
-        """The stages of what was listed, ``[stages, 3]``: first instruction, stop, whether it divides; and
-        their times. Instructions of one time and target take turns."""
+        """The stages of what was listed, ``[stages, 3]``: first instruction, stop and kind; and their times.
+        Instructions of one time and target take turns."""
         listed, self.listed = np.concatenate(self.listed, 1), []
         listed = listed[:, np.lexsort((listed[-1], listed[0]))]
         target, source, *_, count, _, time = listed
         is_first = np.diff(target, prepend=-1) != 0
         source[:] = np.where(source >= 0, source, np.where(is_first, -1 - source, target))
-        listed = listed[:, (source != target) | (count > 0) | (time % 2 == 1)]
-        target, *_, count, _, time = listed
+        listed = listed[:, (source != target) | (count > 0) | (time % 3 != DOT)]
+        target, *_, count, sign, time = listed
         runs = np.flatnonzero((np.diff(target, prepend=-1) != 0) | (np.diff(time, prepend=-1) != 0))
         turn = run_items(np.diff(runs, append=len(time)))[1]
-        # The longest come first, so a block of instructions takes as long as its first.
-        order = np.lexsort((-count, turn, time))
+        # Long sums and wedges that invert come first, so a block's first instruction shows what it needs.
+        order = np.lexsort((sign * (time % 3 == WEDGE), -count, turn, time))
         time, turn = time[order], turn[order]
         firsts = np.flatnonzero((np.diff(time, prepend=-1) != 0) | (np.diff(turn, prepend=-1) != 0))
         bounds = sum(part.shape[1] for part in self.code) + np.append(firsts, len(time))
         self.code.append(listed[:-1, order])
-        return np.stack([bounds[:-1], bounds[1:], time[firsts] % 2], 1), time[firsts] // 2
+        return np.stack([bounds[:-1], bounds[1:], time[firsts] % 3], 1), time[firsts] // 3
 
 
 class _Panels:
@@ -109,11 +112,11 @@ class _Panels:
     def cell(self, front: np.ndarray, pivot: Index, position: Index) -> np.ndarray:
         return self.starts[front] + pivot * self.sizes[front] + position
 
-    def home(self, front: np.ndarray, i: np.ndarray, j: np.ndarray) -> tuple[np.ndarray, ...]:
-        """For ``i <= j``: the front that eliminates the first of these rows, and their positions there."""
+    def home(self, front: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """For ``i <= j``: the entry's cell in the front that eliminates the first of these rows."""
         row = self.row(front, i)
         found = np.searchsorted(self._keys, self.owner[row] * len(self.owner) + self.row(front, j))
-        return self.owner[row], self.place[row], self._positions[found]
+        return self.cell(self.owner[row], self.place[row], self._positions[found])
 
     def time(self, front: np.ndarray, position: Index) -> np.ndarray:
         """When a row is complete. All boundary rows come last."""
@@ -141,81 +144,95 @@ def _regions(*sizes: int) -> Sequence[int]:
 @dataclass(frozen=True, eq=False)
 class SkewStages:
     code: np.ndarray  # [8, instructions]
-    factorise: np.ndarray  # stages, from the correlations to the pivots and the seam
+    factorise: np.ndarray  # stages, from the correlations to the inverses and the seam
     noisy: np.ndarray  # the same, with entry k multiplied by 1 + noise[k]
     adjoint: np.ndarray  # from there, and the slopes of the seam, to ``slopes``
     both: np.ndarray
     correlations: slice
     noise: slice
+    inverses: slice  # of the pivots
     slopes: slice
     seam: slice  # a square, used above the diagonal
-    fronts: np.ndarray  # [5, fronts] by height: its first pivot, their number, its risk, and its children's
-    levels: np.ndarray  # where each height starts among those, and the end
+    spare: int  # between two runs of stages, a number for each pivot and each front may be kept from here on
+    fronts: np.ndarray  # [3, fronts], those with most pivots first: first pivot, their number, parent or -1
+    depth: int  # the most fronts on a path to the root
     size: int
 
 
 @planned
 def skew_stages(matrix: SkewMatrix, differentiate: bool) -> SkewStages:
-    """Rows p and q with the pivot π get the multipliers ``L_p = q / π`` and ``L_q = -p / π``, and then
-    ``A_ij += sum_k L_ki A_kj``."""
+    """A pivot π with the rows p and q adds ``(q_i p_j - p_i q_j) / π`` to the entry (i, j).
+
+    Only the adjoint needs a front's rows after the front's turn. Without it, every height uses the same
+    memory for its rows, and only an entry that is written before its front's turn is given a home.
+    """
     fronts, pairs, entries = matrix.fronts, matrix.first.size - 1, matrix.signs.shape[1]
-    panels, sizes, writer = _Panels(fronts, fronts.sizes), fronts.sizes, _Writer()
-    steps = fronts.pivots // 2
+    panels, writer, steps = _Panels(fronts, fronts.sizes), _Writer(), fronts.pivots // 2
     steps[-1] *= not matrix.seam.size
-    working = np.flatnonzero(steps)
-    # The adjoint needs a square for each front, but for the first pivot's rows.
-    squares, widest = panels.shared((sizes - 2) ** 2 * (steps > 0) * differentiate)
-    weights, noise, pivots, risks, upper, lower, slopes, square, size = _regions(
-        pairs, entries, int(steps.sum()), len(fronts), panels.size, panels.size, pairs, widest
+    widths, num_pivots = np.maximum(fronts.sizes - 2, 0) * (steps > 0), int(steps.sum())
+    front, i, j = panels.triangles(np.flatnonzero(steps), 1)
+    cells = panels.home(front, i, j)
+    given = panels.home(fronts.entry_fronts(), fronts.entry_rows, fronts.entry_columns)
+    seam = np.arange(panels.size - matrix.seam.shape[1] ** 2, panels.size)
+    is_own = i < fronts.pivots[front]
+    is_pivot = is_own & (j == i ^ 1)
+    is_early, start = np.zeros(panels.size, bool), np.full(panels.size, ZERO)
+    is_early[np.concatenate([given, cells[~is_own], seam])], start[cells[is_pivot]] = True, ONE
+
+    room, has_home = 2 * steps * widths, is_early | differentiate
+    rows = run_starts(room) if differentiate else panels.shared(room)[0]
+    squares, busiest = panels.shared(widths**2 if differentiate else room)
+    kept, spare, weights, inverses, first_home, slopes, size = _regions(
+        int(room.sum()) * differentiate,
+        max(busiest, entries, num_pivots + len(fronts)),
+        *(pairs, num_pivots, int(has_home.sum()), pairs * differentiate),
     )
-    first_pivot = pivots + run_starts(steps)
+    homes, rows, first_inverse = (
+        first_home + np.cumsum(has_home) - 1,
+        kept + rows,
+        inverses + run_starts(steps),
+    )
 
-    def home(front: np.ndarray, i: np.ndarray, j: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """An entry's place in the pool, and how it starts: a pivot has its own place, and starts at 1."""
-        owner, i, j = panels.home(front, i, j)
-        is_pivot = (i ^ 1 == j) & (steps[owner] > 0)
-        place = np.where(is_pivot, first_pivot[owner] + i // 2, upper + panels.cell(owner, i, j))
-        return place, np.where(is_pivot, _FROM_ONE, _FROM_ZERO)
+    def row(front: np.ndarray, k: Index, column: np.ndarray) -> np.ndarray:
+        """A front's rows lack the first two columns."""
+        return rows[front] + k * widths[front] + column - 2
 
-    located = fronts.entry_fronts(), fronts.entry_rows, fronts.entry_columns
     ends = [np.where(end.index < pairs, weights + end.index, ONE) for end in (matrix.first, matrix.second)]
-    places, starts = home(*located)
-    writer.dot(0, places, starts, ends[0], ends[1], 1, sign=matrix.signs[0])
-    writer.dot(1, places, places, places, noise + np.arange(entries), 1)
-    front, i, j = panels.triangles(np.flatnonzero(fronts.pivots), 1)
-    multipliers, rows = lower + panels.cell(front, 0, i), upper + panels.cell(front, 0, j)
-    terms, time = np.minimum(i & ~1, 2 * steps[front]), panels.time(front, np.where(steps[front], i & ~1, 0))
-    writer.dot(time, *home(front, i, j), multipliers, rows, terms, (sizes[front],) * 2)
-    beside = (i < 2 * steps[front]) & (j > i | 1)
-    front, i, j = front[beside], i[beside], j[beside]
-    scaled, row = lower + panels.cell(front, i, j), upper + panels.cell(front, i ^ 1, j)
-    writer.divide(time[beside], scaled, row, first_pivot[front] + i // 2, 1 - 2 * (i & 1))
+    writer.add(0, homes[given], -1 - start[given], *ends, 1, sign=matrix.signs[0])
+    writer.add(1, homes[given], homes[given], homes[given], spare + np.arange(entries), 1)
+    count, first = np.minimum(i // 2, steps[front]), first_inverse[front]
+    target = np.select([is_pivot, is_own], [first + count, row(front, i, j)], homes[cells])
+    source = np.select([~is_own, is_early[cells]], [-1 - start[cells], homes[cells]], start[cells])
+    terms = row(front, 0, i), row(front, 0, j), count, (widths[front], first)
+    writer.add(panels.time(front, 0) + count, target, source, *terms, sign=1 - 2 * is_pivot, kind=WEDGE)
+    writer.add(panels.end, homes[seam], _FROM_ZERO)
     noisy, times = writer.close()
     adjoint = factorise = noisy[times != 1]
 
     if differentiate:
-        _undo_pivots(writer, panels, working, first_pivot, upper, lower, square + squares)
-        found = upper + panels.cell(*panels.home(*located))
-        writer.dot(0, slopes + np.arange(pairs), ZERO)
+        _undo_pivots(writer, panels, (front, i, j), homes[cells], row, first_inverse, spare + squares)
+        writer.add(0, slopes + np.arange(pairs), ZERO)
         for own, other in (ends, ends[::-1]):
             used = own != ONE
             target, sign = own[used] - weights + slopes, matrix.signs[0, used]
-            writer.dot(2 * panels.end, target, target, other[used], found[used], 1, sign=sign)
+            writer.add(2 * panels.end, target, target, other[used], homes[given[used]], 1, sign=sign)
         adjoint = writer.close()[0]
-    below = np.where(fronts.children < 0, ZERO, risks + fronts.children).T
-    seam = upper + int(panels.starts[-1])
+    order = np.argsort(-steps, kind="stable")
+    parents = np.append(np.argsort(order), -1)[fronts.parents]
     return SkewStages(
         np.concatenate(writer.code, 1),
         factorise,
         noisy,
         adjoint,
         np.concatenate([factorise, adjoint]),
-        slice(weights, noise),
-        slice(noise, pivots),
-        slice(slopes, square),
-        slice(seam, seam + matrix.seam.shape[1] ** 2),
-        np.stack([first_pivot, steps, risks + np.arange(len(fronts)), *below])[:, panels.by_height],
-        panels.levels,
+        slice(weights, inverses),
+        slice(spare, spare + entries),
+        slice(inverses, first_home),
+        slice(slopes, size),
+        slice(slopes - len(seam), slopes),
+        spare,
+        np.stack([first_inverse - inverses, steps, parents])[:, order],
+        int(panels.heights.max()) + 1,
         size,
     )
 
@@ -223,51 +240,40 @@ def skew_stages(matrix: SkewMatrix, differentiate: bool) -> SkewStages:
 def _undo_pivots(
     writer: _Writer,
     panels: _Panels,
-    working: np.ndarray,
-    first_pivot: np.ndarray,
-    upper: int,
-    lower: int,
+    cells: tuple[np.ndarray, np.ndarray, np.ndarray],
+    homes: np.ndarray,
+    row: Callable[..., np.ndarray],
+    first_inverse: np.ndarray,
     squares: np.ndarray,
 ) -> None:
     """Replace each entry at its home by W, the slope of ``ln Pf`` in it; root first, and last pivot first.
 
-    With r past the pivot, ``W_kj = sum_r W_rj L_kr`` and ``W_pq = 1 / π + sum_r W_pr L_qr``.
+    With r past the pivot, and its rows divided by π: ``W_pj = sum_r W_rj q_r``, ``W_qj = -sum_r W_rj p_r``
+    and ``W_pq = 1 / π - sum_r W_pr p_r``. A front's W is copied to a square, for the pivots that remain.
     """
+    front, i, j = cells
+    width, past, inverse = panels.sizes[front] - 2, (i | 1) + 1, first_inverse[front] + i // 2
+    time, is_own = 2 * (panels.end - panels.time(front, i | 1)), i < panels.pivots[front]
+    is_pivot, count = is_own & (j < past), width + 2 - past
 
-    def square(front: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        return squares[front] + (i - 2) * (panels.sizes[front] - 2) + j - 2
+    def square(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        return squares[front] + (i - 2) * width + j - 2
 
-    def when(front: np.ndarray, i: np.ndarray) -> np.ndarray:
-        return 2 * (panels.end - panels.time(front, i | 1))
+    own, beside = row(front, i, j), is_own & ~is_pivot
+    writer.add(0, own, ZERO, own, inverse, 1, where=beside)
+    terms = square(past, j), row(front, i ^ 1, past), count, (width, 1)
+    writer.add(time, homes, ZERO, *terms, sign=1 - 2 * (i & 1), where=beside)
+    writer.add(time + 1, square(i, j), homes, where=~is_pivot & (i >= 2))
+    writer.add(time + 1, square(j, i), ZERO, homes, ONE, 1, sign=-1, where=~is_pivot & (i >= 2))
+    writer.add(time + 1, square(i, i), ZERO, where=(j == i + 1) & (i >= 2))
+    writer.add(time + 1, square(j, j), ZERO, where=(j == i + 1) & (i >= 2) & (j == width + 1))
 
-    # The rows beside each pivot. They go to the square, on both sides, for the pivots still to be undone.
-    front, i, j = panels.triangles(working, 1)
-    front, i, j = (part[(j > i | 1) | (i >= panels.pivots[front])] for part in (front, i, j))
-    homes, time = upper + panels.cell(*panels.home(front, i, j)), when(front, i)
-    past, size, at = (i | 1) + 1, panels.sizes[front], i < panels.pivots[front]
-    factors = square(front, past, j)[at], lower + panels.cell(front, i, past)[at]
-    writer.dot(time[at], homes[at], ZERO, *factors, (size - past)[at], (size[at] - 2, 1))
-    at = i >= 2
-    writer.dot(time[at] + 1, square(front, i, j)[at], homes[at])
-    writer.dot(time[at] + 1, square(front, j, i)[at], ZERO, homes[at], ONE, 1, sign=-1)
-
-    # The pivots themselves. Two cells that L does not use hold 1 / π and its negative.
-    which, step = run_items(panels.pivots[working] // 2)
-    front, p = working[which], 2 * step
-    corner, inverse, at = panels.cell(front, p, p + 1), lower + panels.cell(front, p, p), p >= 2
-    writer.divide(0, inverse, ONE, first_pivot[front] + step)
-    writer.divide(0, inverse[at] + 1, ONE, (first_pivot[front] + step)[at], -1)
-    time = when(front, p) + 1
-    terms = np.stack(
-        [upper + corner + 1, lower + panels.cell(front, p + 1, p + 2), panels.sizes[front] - p - 2]
-    )
-    writer.dot(time, upper + corner, inverse, *terms)
-    writer.dot(time[at], square(front, p, p + 1)[at], inverse[at], *terms[:, at])
-    writer.dot(time[at], square(front, p + 1, p)[at], inverse[at] + 1, *terms[:, at], sign=-1)
-
-    which, i = run_items(panels.sizes[working] - 2)
-    front = working[which]
-    writer.dot(when(front, i + 2) + 1, square(front, i + 2, i + 2), ZERO)
+    # The home on the diagonal before a pivot's is free, and holds -1 / π.
+    writer.add(0, homes - 1, ZERO, inverse, ONE, 1, sign=-1, where=is_pivot & (i >= 2))
+    terms = homes + 1, row(front, i, past), count
+    writer.add(time + 1, homes, inverse, *terms, sign=-1, where=is_pivot)
+    writer.add(time + 1, square(i, j), inverse, *terms, sign=-1, where=is_pivot & (i >= 2))
+    writer.add(time + 1, square(j, i), homes - 1, *terms, where=is_pivot & (i >= 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -291,22 +297,22 @@ def linear_stages(system: Fronts) -> LinearStages:
     )
 
     def home(front: np.ndarray, i: np.ndarray, j: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        cell = panels.cell(*panels.home(front, np.minimum(i, j), np.maximum(i, j)))
+        cell = panels.home(front, np.minimum(i, j), np.maximum(i, j))
         return np.where(i <= j, upper, lower) + cell, np.where(i == j, _FROM_ONE, _FROM_ZERO)
 
     holder, row, column = system.entry_fronts(), system.entry_rows, system.entry_columns
     given, in_matrix = entries + system.entry_ids, column < sizes[holder]
-    writer.dot(0, *home(holder[in_matrix], row[in_matrix], column[in_matrix]), given[in_matrix], ONE, 1)
+    writer.add(0, *home(holder[in_matrix], row[in_matrix], column[in_matrix]), given[in_matrix], ONE, 1)
     front, i, j = panels.triangles(np.flatnonzero(system.pivots), 0)
     time, terms = panels.time(front, i), np.minimum(i, system.pivots[front])
     for at, left, right in ((i <= j, i, j), (i < j, j, i)):
         own, left, right = front[at], left[at], right[at]
         factors = lower + panels.cell(own, 0, left), upper + panels.cell(own, 0, right)
-        writer.dot(time[at], *home(own, left, right), *factors, terms[at], (sizes[own],) * 2)
+        writer.add(time[at], *home(own, left, right), *factors, terms[at], (sizes[own],) * 2)
     at = (i < j) & (i < system.pivots[front])
     cells, pivots = panels.cell(front, i, j)[at], upper + panels.cell(front, i, i)[at]
-    writer.divide(time[at], lower + cells, lower + cells, pivots, -1)
-    writer.divide(panels.end, upper + cells, upper + cells, pivots, -1)
+    writer.add(time[at], lower + cells, lower + cells, pivots, sign=-1, kind=DIVIDE)
+    writer.add(panels.end, upper + cells, upper + cells, pivots, sign=-1, kind=DIVIDE)
     stages = [writer.close()[0]]
 
     # ``vector`` goes from b to x in the order of elimination. ``known`` is x on a front's boundary.
@@ -319,16 +325,16 @@ def linear_stages(system: Fronts) -> LinearStages:
     own, k, unknown, past = front[at], i[at], targets[at], pivots[at]
     backwards = 2 * (2 * panels.end - panels.time(front, pivots))  # when the front's turn comes again
     for down, up in ((lower, upper), (upper, lower)):
-        writer.dot(0, places[panels.row(holder, row)[~in_matrix]], _FROM_ZERO, given[~in_matrix], ONE, 1)
+        writer.add(0, places[panels.row(holder, row)[~in_matrix]], _FROM_ZERO, given[~in_matrix], ONE, 1)
         factors = down + panels.cell(front, 0, i), firsts[front]
-        writer.dot(time, targets, _FROM_ZERO, *factors, np.minimum(i, pivots), (sizes[front], 1))
-        writer.divide(panels.end, unknown, unknown, upper + panels.cell(own, k, k))
-        writer.dot(backwards[~at], copies[~at], targets[~at])
+        writer.add(time, targets, _FROM_ZERO, *factors, np.minimum(i, pivots), (sizes[front], 1))
+        writer.add(panels.end, unknown, unknown, upper + panels.cell(own, k, k), kind=DIVIDE)
+        writer.add(backwards[~at], copies[~at], targets[~at])
         factors = up + panels.cell(own, k, past), copies[at]
-        writer.dot(backwards[at] + 1, unknown, unknown, *factors, sizes[own] - past)
+        writer.add(backwards[at] + 1, unknown, unknown, *factors, sizes[own] - past)
         factors = up + panels.cell(own, k, k + 1), unknown + 1
-        writer.dot(backwards[at] + 1 + past - k, unknown, unknown, *factors, past - k - 1)
-        writer.dot(4 * panels.end, solution + np.arange(count), places[:count])
+        writer.add(backwards[at] + 1 + past - k, unknown, unknown, *factors, past - k - 1)
+        writer.add(4 * panels.end, solution + np.arange(count), places[:count])
         stages.append(writer.close()[0])
     factorised, solved, transposed = accumulate(map(len, stages))
     return LinearStages(

@@ -43,8 +43,11 @@ def bethe_value(
         w_00, w_01, w_10, w_11, unit = joint(table, a, b)
         a_0, a_1 = log_weights(a)
         b_0, b_1 = log_weights(b)
-        overlaps = log_add(a_0 - u_i, a_1 + u_i) + log_add(b_0 - u_j, b_1 + u_j)
-        terms += tl.where(mask, unit + tl.log(w_00 + w_01 + w_10 + w_11) - overlaps, 0)
+        i_0, i_1, j_0, j_1 = a_0 - u_i, a_1 + u_i, b_0 - u_j, b_1 + u_j
+        # Each of the three sums is in units of its largest term, so that one logarithm serves them all.
+        overlaps = (1 + tl.exp(-tl.abs(i_0 - i_1))) * (1 + tl.exp(-tl.abs(j_0 - j_1)))
+        unit -= tl.maximum(i_0, i_1) + tl.maximum(j_0, j_1)
+        terms += tl.where(mask, unit + tl.log(quotient(w_00 + w_01 + w_10 + w_11, overlaps)), 0)
         if correlate:
             found = correlation(table, conditionals(table, b), conditionals(transposed(table), a))
             tl.store(correlations + row * num_edges + edge, found[0], mask)
@@ -57,22 +60,22 @@ def find_two_phases(
     branching, TABLES: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
     """As ``has_two_phases``. The patches cover every edge."""
-    row, nothing = tl.program_id(0).to(tl.int64), tl.zeros((BLOCK,), weights.dtype.element_ty)
-    field, strongest, leaning = nothing, nothing, tl.zeros((), tl.int32)
+    row, least_share = tl.program_id(0).to(tl.int64), tl.load(settings)
+    field, strongest = tl.zeros((BLOCK,), least_share.dtype), tl.zeros((BLOCK,), least_share.dtype)
+    leaning = tl.zeros((), tl.int32)
     for first in range(0, num_variables, BLOCK):
         variable = first + tl.arange(0, BLOCK)
         field += tl.abs(tl.load(fields + row * num_variables + variable, variable < num_variables, 0))
     for patch in range(num_patches):
-        net, total = nothing, nothing
+        excess = tl.zeros_like(field)
         for first in range(0, patch_size, BLOCK):
             place = first + tl.arange(0, BLOCK)
             edge = tl.load(patches + patch * patch_size + place, place < patch_size, 0)
             coupling = tl.load(weights + row * num_edges + edge, place < patch_size, 0)
             size = tl.minimum(tl.abs(coupling), 1)
             strongest = tl.maximum(strongest, tl.abs(coupling))
-            net += tl.where(coupling < 0, -size, size)
-            total += size
-        leaning += (tl.sum(net, 0) > tl.load(settings) * tl.sum(total, 0)).to(tl.int32)
+            excess += tl.where(coupling < 0, -size, size) - least_share * size
+        leaning += (tl.sum(excess, 0) > 0).to(tl.int32)
     decay = tl.exp(-2 * tl.max(strongest, 0))
     ambiguous = branching * quotient(1 - decay, 1 + decay) >= 1
     tl.store(verdicts + row, (tl.max(field, 0) > 0) & ambiguous & (leaning > 0))

@@ -22,7 +22,7 @@ def sum_at_variables(fields, at_legs, sums, graph, BLOCK: tl.constexpr):
         start = tl.load(wiring + 4 * num_edges + variable, mask, 0)
         degree = tl.load(wiring + 4 * num_edges + variable + 1, mask, 0) - start
         total = tl.zeros((BLOCK,), sums.dtype.element_ty)
-        for rank in range(tl.max(degree, 0)):
+        for rank in range(tl.load(wiring + 4 * num_edges + num_variables + 1 + first // BLOCK)):
             wanted = degree > rank
             total += tl.load(at_legs + tl.load(wiring + 2 * num_edges + start + rank, wanted, 0), wanted, 0)
         if fields is not None:
@@ -68,15 +68,21 @@ def load_edge(weights, messages, totals, graph, edge, mask, TABLES: tl.constexpr
 
 
 @triton.jit
+def _bits(sizes):
+    """Sizes, which have no minus sign, keep their order as unsigned integers, and a NaN is above them all."""
+    return sizes.to(tl.uint64 if sizes.dtype == tl.float64 else tl.uint32, bitcast=True)
+
+
+@triton.jit
 def largest(sizes, others):
     """Unlike ``tl.maximum`` it keeps a NaN."""
-    return tl.where((others > sizes) | (others != others), others, sizes)
+    return tl.maximum(_bits(sizes), _bits(others)).to(sizes.dtype, bitcast=True)
 
 
 @triton.jit
 def largest_of_block(sizes):
-    """Every thread gets the same bits. The sum is NaN or 0, and is there because ``tl.max`` drops a NaN."""
-    return tl.max(sizes, 0) + tl.sum(tl.where(sizes == sizes, 0, sizes), 0)
+    """It keeps a NaN, and every thread gets the same bits."""
+    return tl.max(_bits(sizes), 0).to(sizes.dtype, bitcast=True)
 
 
 @triton.jit

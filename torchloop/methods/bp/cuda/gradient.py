@@ -159,7 +159,8 @@ def pull_back(
             leg = first + tl.arange(0, BLOCK)
             tl.store(total + leg, 0, leg < num_legs)
         size = tl.zeros((), pool.dtype.element_ty)
-        given, extent, done, running = size, size, tl.zeros((), tl.int32), refinements > 0
+        given, extent = tl.zeros_like(size), tl.zeros_like(size)
+        done, running = tl.zeros((), tl.int32), refinements > 0
         while running:
             size = _residual(direct, total, slopes, step, sums, residuals, graph, BLOCK)
             given = tl.where(done == 0, size, given)

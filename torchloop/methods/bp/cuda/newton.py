@@ -35,7 +35,7 @@ def _linearise(
     """Write ``F(u) - u`` and the d of each leg. Gives the former's sum of squares and largest size."""
     sum_at_variables(fields, messages, totals, graph, BLOCK)
     squares = tl.zeros((BLOCK,), totals.dtype.element_ty)
-    sizes = squares
+    sizes = tl.zeros_like(squares)
     for first in range(0, graph[2], BLOCK):
         edge = first + tl.arange(0, BLOCK)
         mask = edge < graph[2]
@@ -74,7 +74,7 @@ def approximate(
     tl.store(pool, 0)
     tl.store(pool + 1, 1)
     sum_at_variables(None, out, pool + entries + 4 * graph[2], graph, BLOCK)
-    run_stages(pool, code, length, stages, first_stage, stop_stage, 0, 1, BLOCK)
+    run_stages(pool, code, length, stages, first_stage, stop_stage, 0, 1, 1, BLOCK)
     sizes = tl.zeros((BLOCK,), out.dtype.element_ty)
     for first in range(0, graph[2], BLOCK):
         edge = first + tl.arange(0, BLOCK)
@@ -137,7 +137,7 @@ def newton_steps(
         defects, direction, trial = slopes + num_legs, slopes + 2 * num_legs, slopes + 3 * num_legs
         here, totals = slopes + 4 * num_legs, slopes + 5 * num_legs
         extent = move(messages, None, 0, trial, num_legs, BLOCK)
-        squares, residual, scale = tol, tol, tol
+        squares, residual, scale = tl.zeros_like(tol), tl.zeros_like(tol), tl.zeros_like(tol)
         done, running = tl.zeros((), tl.int64), num_edges > 0
         while running:
             new_squares, size = _linearise(
@@ -172,7 +172,7 @@ def _is_determined(messages, probe, slopes, settings, graph, system, stop_stage,
     for first in range(0, num_legs, BLOCK):
         leg = first + tl.arange(0, BLOCK)
         steepest = largest(steepest, tl.abs(tl.load(slopes + leg, leg < num_legs, 0)))
-    before, size = least_gap, least_gap
+    before, size = tl.zeros_like(least_gap), tl.zeros_like(least_gap)
     if largest_of_block(steepest) >= 1 - least_gap:
         for first in range(0, num_legs, BLOCK):
             leg = first + tl.arange(0, BLOCK)
@@ -203,8 +203,7 @@ def polish(
     slopes = pool + pool_size
     defects, step, totals = slopes + num_legs, slopes + 2 * num_legs, slopes + 5 * num_legs
     near, arrived, most_gain = tl.load(settings + 1), tl.load(settings + 2), tl.load(settings + 3)
-    left, running = steps, steps > 0
-    is_trusted = running
+    left, running, is_trusted = steps + 0, steps > 0, steps > 0
     while running:
         residual = _linearise(weights, fields, messages, totals, defects, slopes, graph, TABLES, BLOCK)[1]
         running = left > 0

@@ -27,7 +27,6 @@ from torchloop.methods.bp.method import fixed_point_gradient
 from torchloop.methods.bp.newton import HALVINGS, LEAST_FALL, newton
 from torchloop.methods.bp.plans.linear_system import linear_system, probe
 from torchloop.methods.bp.plans.patches import patches
-from torchloop.methods.bp.plans.slots import plan_slots
 from torchloop.methods.bp.stopping import CHECK_INTERVAL, STALL_FACTOR, FixedPoint, Sweeps, Tolerances
 from torchloop.methods.bp.sweeps import sweep
 from torchloop.planning.structure import Structure
@@ -84,17 +83,18 @@ def _sweep(potentials: Potentials, start: Tensor | None, options: Sweeps) -> Fix
     if not (is_plain and covers(potentials)):
         return sweep(potentials, start, options)
     structure, like, parallel = potentials.structure, potentials.fields, options.schedule == "parallel"
-    slots, found = plan_slots(structure, parallel), _empty(potentials)
-    wiring, reach = sweep_wiring(slots), math.log(torch.finfo(like.dtype).max) / 4  # as in ``fits_ratios``
+    links, variables, pieces = sweep_wiring(structure, parallel)
+    found, num_slots = _empty(potentials), links.shape[1]
+    reach = math.log(torch.finfo(like.dtype).max) / 4  # as in ``fits_ratios``
     _launch(
         converge,
         potentials,
         found.messages if start is None else start.contiguous(),
         *found,
-        like.new_empty(len(like), 2 + parallel, len(slots) + len(slots.variables)),
+        like.new_empty(len(like), len(variables) + (3 + parallel) * num_slots),
         reals(structure, options.tol, options.damping, STALL_FACTOR, reach),
-        *wiring,
-        *(len(wiring[2]), len(slots), len(slots.variables), structure.num_variables, structure.num_legs),
+        *(links, variables, pieces),
+        *(len(pieces), num_slots, len(variables), structure.num_variables, structure.num_legs),
         *(int(start is not None), int(parallel), options.max_iter),
         *(options.max_iter if options.fixed else CHECK_INTERVAL, options.patience),
     )

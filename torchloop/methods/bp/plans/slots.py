@@ -58,9 +58,11 @@ class Slots:
 
 
 @planned
-def plan_slots(structure: Structure, parallel: bool) -> Slots:
-    """One stage for each colour class, or a single one if ``parallel``."""
+def plan_slots(structure: Structure, parallel: bool, least_degree: int = 1) -> Slots:
+    """One stage for each colour class, or a single one if ``parallel``. Every variable that has a neighbour
+    is padded to at least ``least_degree`` slots."""
     degrees, padding = structure.degrees, structure.num_legs
+    room = np.maximum(degrees, least_degree)
     by_receiver, first = np.argsort(structure.legs.index, kind="stable"), run_starts(degrees)
     legs, variables, stages = [], [], []
     slot = position = 0
@@ -68,8 +70,8 @@ def plan_slots(structure: Structure, parallel: bool) -> Slots:
         members = members[np.argsort(-degrees[members], kind="stable")]
         members, blocks = members[degrees[members] > 0], []
         while len(members):
-            degree = int(degrees[members[0]])
-            fits = degree * np.arange(1, len(members) + 1) <= _MOST_PADDING * np.cumsum(degrees[members])
+            degree = int(room[members[0]])
+            fits = degree * np.arange(1, len(members) + 1) <= _MOST_PADDING * np.cumsum(room[members])
             chosen, members = members[fits], members[~fits]
             rank = np.arange(degree)[:, None]
             own = by_receiver[np.minimum(first[chosen] + rank, padding - 1)]
