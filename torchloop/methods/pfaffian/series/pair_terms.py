@@ -53,8 +53,10 @@ def pair_numbers(plan: PairPlan) -> int:
 
 def covariance_numbers(plan: Covariances) -> int:
     sizes = plan.fronts.sizes
-    vectors = sizes[plan.visit_fronts]
-    return int(4 * (sizes**2).sum() + BUNDLE * (4 * vectors.sum() + 2 * vectors[plan.meetings[0]].sum()))
+    vectors = sizes[plan.segment_fronts]
+    return int(
+        4 * (sizes**2).sum() + BUNDLE * (4 * vectors.sum() + 2 * vectors[plan.block_segments[0]].sum())
+    )
 
 
 def _pair_terms(plan: PairPlan, correlations: Tensor, moments: Tensor) -> PairTerms:
@@ -100,7 +102,7 @@ def _layout(group: PairGroup) -> tuple[IndexMap, np.ndarray, np.ndarray]:
 
 
 def covariance_blocks(plan: Covariances, entries: Tensor) -> tuple[Elimination, Tensor]:
-    """The Pfaffians, and the blocks of C ``[meetings * 16, B]``.
+    """The Pfaffians, and the blocks of C ``[blocks * 16, B]``.
 
     With P a front's pivot block and ``X = -P^-1 A_pb``, ``C_pb = X C_bb`` and ``C_pp = X C_bb X' - P^-1``.
     """

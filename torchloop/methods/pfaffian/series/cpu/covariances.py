@@ -17,7 +17,7 @@ from torchloop.support.ragged import run_starts
 
 # Rows or columns of a large front to work on while they are in the second-level cache. Even.
 _TILE = 24
-# The columns of ``WalkWiring.visits``: where the vector is, where its support starts, the support's length,
+# The columns of ``WalkWiring.segments``: where the vector is, where its support starts, the support's length,
 # where the next vector goes or -1, and how many pivots the support has.
 _VECTOR, _SUPPORT, _LENGTH, _ONWARD, _PIVOTS = range(5)
 
@@ -25,26 +25,26 @@ _VECTOR, _SUPPORT, _LENGTH, _ONWARD, _PIVOTS = range(5)
 class WalkWiring(NamedTuple):
     steps: np.ndarray  # a front to enter, or ~front to leave
     parents: np.ndarray
-    visit_starts: np.ndarray  # [fronts + 1]
-    visits: np.ndarray  # [visits, 5]
+    segment_starts: np.ndarray  # [fronts + 1]
+    segments: np.ndarray  # [segments, 5]
     supports: np.ndarray  # positions in the front, rising
-    meeting_starts: np.ndarray  # [fronts + 1]
-    meetings: np.ndarray  # [meetings, 3]: two visits, and the block that they fill
+    block_starts: np.ndarray  # [fronts + 1]
+    block_segments: np.ndarray  # [blocks, 3]: two segments, and the number of their block
     room: int  # for the vectors, of which the first is the identity that all bundles start from
 
 
 @planned
 def walk_wiring(plan: Covariances) -> WalkWiring:
-    fronts, every_front, (left, right) = plan.fronts, np.arange(len(plan.fronts) + 1), plan.meetings
+    fronts, every_front, (left, right) = plan.fronts, np.arange(len(plan.fronts) + 1), plan.block_segments
     (onward, room), (supports, starts, lengths, pivots) = _place_vectors(plan), _supports(plan)
     vectors, order = np.where(plan.previous >= 0, onward[plan.previous], 0), np.lexsort((starts[right], left))
     return WalkWiring(
         _depth_first(fronts),
         fronts.parents,
-        np.searchsorted(plan.visit_fronts, every_front),
+        np.searchsorted(plan.segment_fronts, every_front),
         np.stack([vectors, starts, lengths, onward, pivots], 1),
         supports,
-        np.searchsorted(plan.visit_fronts[left], every_front),
+        np.searchsorted(plan.segment_fronts[left], every_front),
         np.stack([left[order], right[order], order], 1),
         room,
     )
@@ -60,9 +60,9 @@ def _depth_first(fronts: Fronts) -> np.ndarray:
 
 
 def _place_vectors(plan: Covariances) -> tuple[np.ndarray, int]:
-    """Where each visit leaves its vector, and the room for all. Fronts that share a slot share this too."""
+    """Where each segment leaves its vector, and the room for all. Fronts that share a slot share this too."""
     fronts, onward = plan.fronts, np.sort(plan.previous[plan.previous >= 0])
-    senders = plan.visit_fronts[onward]
+    senders = plan.segment_fronts[onward]
     lengths = BUNDLE * fronts.boundaries[senders]
     within = (np.arange(len(onward)) - np.searchsorted(senders, senders)) * lengths
     slots = np.unique(fronts.stack_layout[0], return_inverse=True)[1][senders]
@@ -73,13 +73,18 @@ def _place_vectors(plan: Covariances) -> tuple[np.ndarray, int]:
 
 
 def _supports(plan: Covariances) -> tuple[np.ndarray, ...]:
-    """All supports, and each visit's start, length and pivots there: a child's boundary, or its own seats."""
-    fronts, is_first, child = plan.fronts, plan.previous < 0, plan.visit_fronts[plan.previous]
-    seats = len(fronts.lifts) + BUNDLE * (np.cumsum(is_first) - 1)
-    starts = np.where(is_first, seats, fronts.row_starts[child] + fronts.pivots[child])
-    lengths = np.where(is_first, (plan.seats >= 0).sum(1), fronts.boundaries[child])
-    supports = np.concatenate([fronts.lifts, plan.seats[is_first].ravel()])
-    hosts = np.concatenate([fronts.parents.repeat(fronts.sizes), plan.visit_fronts[is_first].repeat(BUNDLE)])
+    """All supports, and each segment's start, length and number of pivots there.
+
+    A support is the boundary of a child or, in a first segment, the bundle's own positions.
+    """
+    fronts, is_first, child = plan.fronts, plan.previous < 0, plan.segment_fronts[plan.previous]
+    own = len(fronts.lifts) + BUNDLE * (np.cumsum(is_first) - 1)
+    starts = np.where(is_first, own, fronts.row_starts[child] + fronts.pivots[child])
+    lengths = np.where(is_first, (plan.first_positions >= 0).sum(1), fronts.boundaries[child])
+    supports = np.concatenate([fronts.lifts, plan.first_positions[is_first].ravel()])
+    hosts = np.concatenate(
+        [fronts.parents.repeat(fronts.sizes), plan.segment_fronts[is_first].repeat(BUNDLE)]
+    )
     pivots_before = np.concatenate([[0], np.cumsum(supports < fronts.pivots[hosts])])
     return supports, starts, lengths, pivots_before[starts + lengths] - pivots_before[starts]
 
@@ -174,32 +179,32 @@ def _enter(wiring: Any, front: int, parent: int, work: Any, panels: Any, nothing
 
 
 @subroutine
-def _meet(walk: Any, front: int, offset: int, size: int, memory: Any, nothing: Any) -> None:
+def _fill_blocks(walk: Any, front: int, offset: int, size: int, memory: Any, nothing: Any) -> None:
     """``v' C w = -(C v)' w``, a tile of w's support at a time."""
     work, vectors, pulled, blocks = memory.work, memory.vectors, memory.pulled, memory.blocks
     zeros, supports = (nothing, nothing, nothing, nothing), walk.supports
     for tile in range(0, size, _TILE):
         last_left, last_support = -1, -1
-        for meeting in range(walk.meeting_starts[front], walk.meeting_starts[front + 1]):
-            left, right = walk.meetings[meeting, 0], walk.meetings[meeting, 1]
-            rows = walk.visits[right, _SUPPORT] + tile
-            count = min(walk.visits[right, _LENGTH] - tile, _TILE)
+        for index in range(walk.block_starts[front], walk.block_starts[front + 1]):
+            left, right = walk.block_segments[index, 0], walk.block_segments[index, 1]
+            rows = walk.segments[right, _SUPPORT] + tile
+            count = min(walk.segments[right, _LENGTH] - tile, _TILE)
             if count <= 0:
                 continue
             if left != last_left or rows != last_support:
                 last_left, last_support = left, rows
-                vector, columns = walk.visits[left, _VECTOR], walk.visits[left, _SUPPORT]
+                vector, columns = walk.segments[left, _VECTOR], walk.segments[left, _SUPPORT]
                 for row in range(0, count, 2):
                     upper = offset + supports[rows + row] * size
                     lower = offset + supports[rows + min(row + 1, count - 1)] * size
                     first = second = zeros
-                    for column in range(walk.visits[left, _LENGTH]):
+                    for column in range(walk.segments[left, _LENGTH]):
                         four, at = _load(vectors, vector + 4 * column), supports[columns + column]
                         first = _add(first, four, -work[upper + at])
                         second = _add(second, four, -work[lower + at])
                     _store(pulled, 4 * row, first)
                     _store(pulled, 4 * row + 4, second)
-            vector, block = walk.visits[right, _VECTOR] + 4 * tile, 16 * walk.meetings[meeting, 2]
+            vector, block = walk.segments[right, _VECTOR] + 4 * tile, 16 * walk.block_segments[index, 2]
             a = b = c = d = zeros
             if tile:
                 a, b = _load(blocks, block), _load(blocks, block + 4)
@@ -220,11 +225,11 @@ def _carry(walk: Any, front: int, panel: int, size: int, pivots: int, memory: An
     panels, vectors, supports = memory.panels, memory.vectors, walk.supports
     zeros = (nothing, nothing, nothing, nothing)
     for tile in range(pivots, size, _TILE):
-        for visit in range(walk.visit_starts[front], walk.visit_starts[front + 1]):
-            vector, rows = walk.visits[visit, _VECTOR], walk.visits[visit, _SUPPORT]
-            if walk.visits[visit, _ONWARD] < 0:
+        for segment in range(walk.segment_starts[front], walk.segment_starts[front + 1]):
+            vector, rows = walk.segments[segment, _VECTOR], walk.segments[segment, _SUPPORT]
+            if walk.segments[segment, _ONWARD] < 0:
                 continue
-            target, eliminated = walk.visits[visit, _ONWARD] - 4 * pivots, walk.visits[visit, _PIVOTS]
+            target, eliminated = walk.segments[segment, _ONWARD] - 4 * pivots, walk.segments[segment, _PIVOTS]
             for column in range(tile, min(tile + _TILE, size), 2):
                 twin = min(column + 1, size - 1)
                 first = second = zeros
@@ -234,7 +239,7 @@ def _carry(walk: Any, front: int, panel: int, size: int, pivots: int, memory: An
                     second = _add(second, four, panels[gains + twin])
                 _store(vectors, target + 4 * column, first)
                 _store(vectors, target + 4 * twin, second)
-            for row in range(eliminated, walk.visits[visit, _LENGTH] if tile + _TILE >= size else 0):
+            for row in range(eliminated, walk.segments[segment, _LENGTH] if tile + _TILE >= size else 0):
                 at = target + 4 * supports[rows + row]
                 _store(vectors, at, _add(_load(vectors, at), _load(vectors, vector + 4 * row), nothing + 1.0))
 
@@ -250,5 +255,5 @@ def covariance_blocks(wiring: Any, walk: Any, memory: Any, nothing: Any) -> None
         else:
             front = ~step
             size = wiring.sizes[front]
-            _meet(walk, front, wiring.offsets[front], size, memory, nothing)
+            _fill_blocks(walk, front, wiring.offsets[front], size, memory, nothing)
             _carry(walk, front, wiring.panels[front], size, wiring.pivots[front], memory, nothing)

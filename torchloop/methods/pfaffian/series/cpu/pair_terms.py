@@ -100,7 +100,7 @@ def _pair_terms(plan: PairPlan, correlations: Tensor, moments: Tensor) -> PairTe
         *elimination_memory(matrix, True)[:4],
         vectors=walk.room,
         pulled=BUNDLE * (fronts.max_size + 1),
-        blocks=BUNDLE**2 * len(walk.meetings),
+        blocks=BUNDLE**2 * len(walk.block_segments),
         scales=len(pairs.scales),
         local=int(pairs.groups[:, 1].max()) ** 2 + 15,
         means=pairs.signs.shape[1],

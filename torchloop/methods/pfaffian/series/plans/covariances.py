@@ -22,16 +22,16 @@ BUNDLE = 4
 
 @dataclass(frozen=True, eq=False)
 class Covariances:
-    """A visit is a bundle's stay in one front. A meeting of two visits gives a 4 x 4 block of C.
+    """A bundle's path up the merge tree has one *segment* in each front that it passes.
 
-    Visits and meetings are sorted by front.
+    Two segments in one front give a 4 x 4 block of C. Segments and blocks are sorted by front.
     """
 
     fronts: Fronts
-    visit_fronts: np.ndarray
-    previous: np.ndarray  # [visits] the bundle's visit to a child front, or -1
-    seats: np.ndarray  # [visits, 4] on a first visit, the bundle's rising positions; otherwise -1
-    meetings: np.ndarray  # [2, meetings] visits
+    segment_fronts: np.ndarray
+    previous: np.ndarray  # [segments] the bundle's segment in a child front, or -1
+    first_positions: np.ndarray  # [segments, 4] in a first segment, the bundle's rising positions; else -1
+    block_segments: np.ndarray  # [2, blocks]
 
 
 def plan_covariances(
@@ -48,33 +48,33 @@ def plan_covariances(
     home = np.searchsorted(fronts.row_starts, first_listed[members[:, 0]], "right") - 1
     positions = np.where(real, first_listed[members] - fronts.row_starts[home, None], -1)
 
-    # The bundle that starts in the earlier front comes first, so all meetings in a front face the same way.
+    # The bundle that starts in the earlier front comes first, so all blocks of a front face the same way.
     rank = home * count + np.arange(count)
     swapped = rank[bundle_of[rows]] > rank[bundle_of[columns]]
     rows, columns = np.where(swapped, columns, rows), np.where(swapped, rows, columns)
-    keys, meeting_of = np.unique(bundle_of[rows] * count + bundle_of[columns], return_inverse=True)
+    keys, block_of = np.unique(bundle_of[rows] * count + bundle_of[columns], return_inverse=True)
     left, right = np.divmod(keys, count)
-    venues = _common_ancestors(fronts.parents, home[left], home[right])
-    order = np.argsort(venues, kind="stable")
-    places = (np.argsort(order)[meeting_of] * BUNDLE + slot_of[rows]) * BUNDLE + slot_of[columns]
+    ancestors = _common_ancestors(fronts.parents, home[left], home[right])
+    order = np.argsort(ancestors, kind="stable")
+    places = (np.argsort(order)[block_of] * BUNDLE + slot_of[rows]) * BUNDLE + slot_of[columns]
 
     last = np.full(count, -1)
-    np.maximum.at(last, np.concatenate([left, right]), np.tile(venues, 2))
+    np.maximum.at(last, np.concatenate([left, right]), np.tile(ancestors, 2))
     travelling = np.flatnonzero(last >= 0)
-    here, before, stays, earlier = home[travelling], np.full(len(travelling), -1), [], []
+    here, before, passed, earlier = home[travelling], np.full(len(travelling), -1), [], []
     while len(travelling):
-        stays.append(here * count + travelling)
+        passed.append(here * count + travelling)
         earlier.append(before)
         onward = here < last[travelling]
-        travelling, here, before = travelling[onward], fronts.parents[here[onward]], stays[-1][onward]
-    visits, by_front = np.unique(np.concatenate(stays), return_index=True)
+        travelling, here, before = travelling[onward], fronts.parents[here[onward]], passed[-1][onward]
+    segments, by_front = np.unique(np.concatenate(passed), return_index=True)
     before = np.concatenate(earlier)[by_front]
     plan = Covariances(
         fronts=fronts,
-        visit_fronts=visits // count,
-        previous=np.where(before < 0, -1, np.searchsorted(visits, before)),
-        seats=np.where(before[:, None] < 0, positions[visits % count], -1),
-        meetings=np.searchsorted(visits, (venues * count + np.stack([left, right]))[:, order]),
+        segment_fronts=segments // count,
+        previous=np.where(before < 0, -1, np.searchsorted(segments, before)),
+        first_positions=np.where(before[:, None] < 0, positions[segments % count], -1),
+        block_segments=np.searchsorted(segments, (ancestors * count + np.stack([left, right]))[:, order]),
     )
     return plan, places, np.where(swapped, -1.0, 1.0)
 
@@ -97,27 +97,27 @@ class Route:
 
 @dataclass(frozen=True, eq=False)
 class CovarianceLevel:
-    """The same plan for one level of ``plan_levels``, each front padded to ``capacity`` visits."""
+    """The same plan for one level of ``plan_levels``, each front padded to ``capacity`` segments."""
 
     capacity: int
     boundary: Route  # the parents' C -> [members * boundary * boundary]
     arrivals: Route  # the children's vectors -> [members * capacity * size]
-    starts: np.ndarray  # [members * capacity * size, 4, 1]: unit vectors, for first visits
-    left: IndexMap  # meeting -> [members * capacity]
+    starts: np.ndarray  # [members * capacity * size, 4, 1]: unit vectors, for first segments
+    left: IndexMap  # block -> [members * capacity]
     right: IndexMap
 
 
 @planned
 def covariance_levels(plan: Covariances) -> tuple[list[CovarianceLevel], IndexMap]:
-    """The levels, and each meeting's place when their blocks are concatenated."""
-    seating, levels = _Seating(plan), []
-    meeting_levels = seating.levels[plan.meetings[0]]
-    for level, capacity in enumerate(seating.capacities.tolist()):
-        sides = seating.slots[plan.meetings[:, meeting_levels == level]]
-        left, right = (IndexMap(side, seating.rooms[level]) for side in sides)
-        routes = _from_parents(seating.at, level), seating.arrivals(level)
-        levels.append(CovarianceLevel(capacity, *routes, seating.starts(level), left, right))
-    order = np.argsort(np.argsort(meeting_levels, kind="stable"))
+    """The levels, and each block's place when those of all levels are concatenated."""
+    placed, levels = _SegmentSlots(plan), []
+    block_levels = placed.levels[plan.block_segments[0]]
+    for level, capacity in enumerate(placed.capacities.tolist()):
+        sides = placed.slots[plan.block_segments[:, block_levels == level]]
+        left, right = (IndexMap(side, placed.rooms[level]) for side in sides)
+        routes = _from_parents(placed.at, level), placed.arrivals(level)
+        levels.append(CovarianceLevel(capacity, *routes, placed.starts(level), left, right))
+    order = np.argsort(np.argsort(block_levels, kind="stable"))
     return levels, IndexMap(order, len(order))
 
 
@@ -132,34 +132,36 @@ def _from_parents(at: Placement, level: int) -> Route:
     return _route(sources, at.slot_in_parent(front, row, column), at.counts * at.sizes**2, targets)
 
 
-class _Seating:
-    """Each visit's level, and its slot among that level's ``rooms``, which are ``[members * capacity]``."""
+class _SegmentSlots:
+    """Each segment's level, and its slot among that level's ``rooms``, which are ``[members * capacity]``."""
 
     def __init__(self, plan: Covariances) -> None:
         self.plan, self.at = plan, Placement(plan.fronts)
-        crowds = np.bincount(plan.visit_fronts, minlength=len(plan.fronts))
-        self.capacities = np.array([max(1, crowds[members].max()) for members in self.at.members])
-        self.rooms, self.levels = self.at.counts * self.capacities, self.at.level[plan.visit_fronts]
-        self.slots = self.at.place[plan.visit_fronts] * self.capacities[self.levels] + ranges(0, crowds)
+        counts = np.bincount(plan.segment_fronts, minlength=len(plan.fronts))
+        self.capacities = np.array([max(1, counts[members].max()) for members in self.at.members])
+        self.rooms, self.levels = self.at.counts * self.capacities, self.at.level[plan.segment_fronts]
+        self.slots = self.at.place[plan.segment_fronts] * self.capacities[self.levels] + ranges(0, counts)
 
     def arrivals(self, level: int) -> Route:
         """A bundle that goes on brings its vector over the boundary of the child that it leaves."""
         plan, at, size = self.plan, self.at, self.at.sizes[level]
-        visits = np.flatnonzero((self.levels == level) & (plan.previous >= 0))
-        which, row = run_items(plan.fronts.boundaries[plan.visit_fronts[plan.previous[visits]]])
-        visit, before = visits[which], plan.previous[visits[which]]
+        segments = np.flatnonzero((self.levels == level) & (plan.previous >= 0))
+        which, row = run_items(plan.fronts.boundaries[plan.segment_fronts[plan.previous[segments]]])
+        segment, before = segments[which], plan.previous[segments[which]]
         taken = self.slots[before] * at.widths[self.levels[before]] + row
-        position = at.padded(plan.visit_fronts[visit], plan.fronts.lifted(plan.visit_fronts[before], row))
-        targets = IndexMap(self.slots[visit] * size + position, self.rooms[level] * size)
+        position = at.padded(
+            plan.segment_fronts[segment], plan.fronts.lifted(plan.segment_fronts[before], row)
+        )
+        targets = IndexMap(self.slots[segment] * size + position, self.rooms[level] * size)
         return _route(self.levels[before], taken, self.rooms * at.widths, targets)
 
     def starts(self, level: int) -> np.ndarray:
         """A bundle sets out as the unit vectors of its rows."""
         plan, size = self.plan, self.at.sizes[level]
-        visits, member = np.nonzero((self.levels == level)[:, None] & (plan.seats >= 0))
-        position = self.at.padded(plan.visit_fronts[visits], plan.seats[visits, member])
+        segments, member = np.nonzero((self.levels == level)[:, None] & (plan.first_positions >= 0))
+        position = self.at.padded(plan.segment_fronts[segments], plan.first_positions[segments, member])
         vectors = np.zeros((self.rooms[level] * size, BUNDLE, 1))
-        vectors[self.slots[visits] * size + position, member] = 1
+        vectors[self.slots[segments] * size + position, member] = 1
         return vectors
 
 

@@ -95,7 +95,7 @@ def plan_pairs(structure: Structure, radius: int | None) -> PairPlan | None:
                 crossings=crossings,
                 forms=_forms(first, second),
                 rows=IndexMap(rows, num_rows + 1),
-                entries=IndexMap(places[own], covariances.meetings.shape[1] * BUNDLE**2),
+                entries=IndexMap(places[own], covariances.block_segments.shape[1] * BUNDLE**2),
                 factors=orientations[own].reshape(len(table), -1)
                 * (multipliers[:, above] * multipliers[:, beside]),
                 moments=(moments[0], moments[1]),

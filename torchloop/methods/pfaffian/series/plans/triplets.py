@@ -162,4 +162,4 @@ def all_covariances(series: Series) -> tuple[Covariances, IndexMap, np.ndarray]:
     """A plan for all of C, with each flattened entry's place and sign."""
     rows, columns = np.divmod(np.arange(series.num_rows**2), series.num_rows)
     plan, places, signs = plan_covariances(series.graph, series.matrix.fronts, rows, columns)
-    return plan, IndexMap(places, plan.meetings.shape[1] * BUNDLE**2), signs
+    return plan, IndexMap(places, plan.block_segments.shape[1] * BUNDLE**2), signs
