@@ -77,7 +77,7 @@ def worst_error(prior: stim.Circuit, source: stim.Circuit, count: int) -> float:
     decoder = Decoder(prior.detector_error_model(decompose_errors=True))
     shots = source.compile_detector_sampler(seed=1).sample(count)
     found = answers(decoder, shots)
-    with patch.object(sums, "DOUBLES", (4,)):
+    with patch.object(sums, "COMPILED_BITS", (199,)):
         wide = answers(decoder, shots)
     size = 1 + np.abs(wide[2])
     scales = 1, 1, size, np.abs(wide[3]) + size * size.max(1, keepdims=True)

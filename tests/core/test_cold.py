@@ -31,9 +31,8 @@ from torchloop.generators import grid
 from torchloop.methods.pfaffian import beyond_float64
 from torchloop.planning.skew_matrix import skew_matrix
 from torchloop.sparse import extended
-from torchloop.sparse.adaptive import next_precision
+from torchloop.sparse.adaptive import PRECISIONS, raise_precision
 from torchloop.sparse.extended import eliminate_extended
-from torchloop.sparse.program import plan_program
 
 
 @pytest.fixture
@@ -111,12 +110,24 @@ def test_compiled_numbers_agree_with_their_definition(monkeypatch):
     assert defined.needed <= compiled[1].needed <= defined.needed + 40
 
 
-def test_a_program_is_the_same_when_planned_in_pieces(monkeypatch):
-    whole = plan_program(skew_matrix(torus(5).structure), True)
-    monkeypatch.setattr("torchloop.sparse.program._CELLS_AT_ONCE", 200)
-    pieces = plan_program(skew_matrix(grid(5, periodic=True).structure), True)
-    assert len(pieces.parts) > len(whole.parts)
-    np.testing.assert_array_equal(*(np.concatenate([part for _, part in x.parts]) for x in (whole, pieces)))
+@pytest.mark.parametrize("bits", [101, 294])
+def test_an_elimination_is_the_same_when_run_in_short_pieces(bits, monkeypatch):
+    matrix, strengths = skew_matrix(torus(5).structure), random_ising(torus(5), (2,)).couplings.numpy()
+    whole = eliminate_extended(matrix, strengths, bits, True)
+    monkeypatch.setattr(extended, "_SLICE_SECONDS", 1e-6)
+    assert_close(tuple(eliminate_extended(matrix, strengths, bits, True)), tuple(whole), rtol=0, atol=0)
+
+
+def test_each_row_gets_only_the_precisions_that_it_asks_for():
+    needs, calls = np.array([10, 25, 10, 99, math.inf, 10]), []
+
+    def attempt(rows, bits):
+        calls.append((rows.tolist(), bits))
+        return needs[rows]
+
+    accepted = raise_precision(attempt, np.array([0, 0, 15, 0, 0, math.inf]), (10, 20, 30, 40), most_rows=3)
+    assert accepted.tolist() == [True, True, True, False, False, False]
+    assert calls == [([0, 1, 3], 10), ([4], 10), ([2], 20), ([1], 30)]
 
 
 def test_digits_stay_exact_in_long_sums(pfaffians_alone):
@@ -186,7 +197,7 @@ def test_an_instance_starts_near_the_precision_that_it_needs(monkeypatch):
 
 def test_exact_sums_over_states_when_that_is_sooner(monkeypatch):
     monkeypatch.setattr(
-        extended, "_pool_type", lambda bits, kind=extended._pool_type: bits < 200 and kind(bits)
+        extended, "_number_type", lambda bits, kind=extended._number_type: bits < 200 and kind(bits)
     )
     couplings = 500 * random_ising(grid(15), (1,)).couplings.sign()
     found = log_partition(Ising(grid(15), couplings), Exact(), on_failure="raise").log_z
@@ -231,7 +242,7 @@ def test_an_interrupt_stops_every_thread():
         began = time.process_time()
         signal.setitimer(signal.ITIMER_REAL, 0.2)
         with pytest.raises(KeyboardInterrupt):
-            eliminate_extended(matrix, strengths, next_precision(10_000), False)
+            eliminate_extended(matrix, strengths, PRECISIONS[59], False)
         assert time.process_time() - began < 3
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)

@@ -137,7 +137,7 @@ def test_a_diluted_antiferromagnet_takes_walls_too(no_wide_numbers):
 
 def test_walls_are_refused_where_they_lose_their_digits():
     # At the critical point one twist's Pfaffian vanishes; above it the signs of the pivots mix.
-    couplings = -np.append(CRITICAL * (1 + np.geomspace(1e-15, 1, 30)), np.geomspace(0.01, CRITICAL, 10))
+    couplings = -np.append(CRITICAL * (1 + np.geomspace(1e-15, 1, 30)), np.geomspace(1e-8, CRITICAL, 20))
     plan = grid(5, 41, periodic=True)
     logs = correction_by_walls(plan.structure, couplings[:, None].repeat(plan.num_factors, 1), False)[0]
     logs += 205 * np.log(2 * np.cosh(couplings) ** 2)

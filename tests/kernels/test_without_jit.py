@@ -33,7 +33,7 @@ def check_everything():
             call(argument, engine="fused")
     assert "numba" not in sys.modules
 
-    # The first is redone in mpmath, and the second as a sum over states.
+    # The first is redone in decimals, and the second as a sum over states.
     for strength in (12, 400):
         couplings = torch.full((3,), -strength, dtype=torch.float64, requires_grad=True)
         log_z = log_partition(Ising(Plan(nx.cycle_graph(3)), couplings), on_failure="raise").log_z

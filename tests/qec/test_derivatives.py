@@ -23,7 +23,7 @@ SMALL = {
 @pytest.fixture(autouse=True)
 def no_wide_kernels(monkeypatch):
     """Decimals serve the few shots that need more digits sooner than those would compile."""
-    monkeypatch.setattr(sums, "DOUBLES", (1,))
+    monkeypatch.setattr(sums, "COMPILED_BITS", (53,))
 
 
 def derivatives(value, probabilities, direction):
@@ -98,7 +98,7 @@ def test_gradcheck_with_repeated_shots_and_broadcast_priors():
 
 
 def test_a_direction_of_zeros_needs_no_more_digits(monkeypatch):
-    monkeypatch.setattr(sums, "DIGITS", ())
+    monkeypatch.setattr(sums, "DECIMAL_BITS", ())
     prior = torch.full((21,), 0.1, dtype=torch.float64, requires_grad=True)
     value = Decoder(surface(5, 0.1)).log_likelihood(np.zeros(24), probabilities=prior)
     assert not derivatives(value, prior, torch.zeros_like(prior))[1].any()
@@ -113,7 +113,7 @@ def test_an_impossible_shot_adds_nothing_to_the_gradient():
 
 
 def test_a_derivative_that_cannot_be_had_is_flagged_unless_its_shot_is_masked(monkeypatch):
-    monkeypatch.setattr(sums, "DIGITS", (76,))
+    monkeypatch.setattr(sums, "DECIMAL_BITS", (256,))
     decoder = Decoder(model("1e-320 D0"))
     prior = torch.tensor(decoder.probabilities, requires_grad=True)
     values = decoder.log_likelihood([[0], [1]], probabilities=prior, on_failure="raise")

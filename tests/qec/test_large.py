@@ -74,8 +74,8 @@ def test_an_erased_cycle_ties_its_classes_without_wide_numbers(monkeypatch):
     random = np.random.default_rng(0)
     probabilities = np.where(random.random((4, dem.num_errors)) < np.c_[[0.1, 0.7, 0.2, 1]], 0.5, 0.05)
     shots = dem.compile_sampler(seed=0).sample(4)[0]
-    monkeypatch.setattr(sums, "DOUBLES", (1,))
-    monkeypatch.setattr(sums, "DIGITS", ())
+    monkeypatch.setattr(sums, "COMPILED_BITS", (53,))
+    monkeypatch.setattr(sums, "DECIMAL_BITS", ())
     odds = assert_matches_transfer(dem, shots, probabilities)
     assert (np.abs(odds) < 1e-12).tolist() == [False, True, False, True]
 
@@ -83,8 +83,8 @@ def test_an_erased_cycle_ties_its_classes_without_wide_numbers(monkeypatch):
 def test_doubles_alone_would_be_wrong_on_cold_shots_and_are_not_believed(monkeypatch):
     decoder, shots = Decoder(surface(13, 1e-6)), surface(13, 0.15).compile_sampler(seed=0).sample(200)[0]
     right = decoder.log_odds(shots)
-    monkeypatch.setattr(sums, "DOUBLES", (1,))
-    monkeypatch.setattr(sums, "DIGITS", ())
+    monkeypatch.setattr(sums, "COMPILED_BITS", (53,))
+    monkeypatch.setattr(sums, "DECIMAL_BITS", ())
     with pytest.warns(InferenceWarning, match="of 200 shots needed more digits"):
         checked = decoder.log_odds(shots)
     kept = np.isfinite(checked)
@@ -102,7 +102,7 @@ def test_decimals_agree_with_the_kernels(name, monkeypatch):
     decoder, shots = Decoder(MODELS[name]), every_shot(MODELS[name])[[0, 11, 37]]
     options = {"probabilities": np.stack([*priors(decoder.num_errors, 1)][::3]), "on_failure": "ignore"}
     compiled = decoder.log_odds(shots, **options), decoder.log_likelihood(shots, **options)
-    monkeypatch.setattr(sums, "DOUBLES", ())
+    monkeypatch.setattr(sums, "COMPILED_BITS", ())
     assert np.isfinite(compiled[1]).all()
     assert_allclose(decoder.log_odds(shots, **options), compiled[0], 0, 1e-9)
     assert_allclose(decoder.log_likelihood(shots, **options), compiled[1], 0, 1e-9)

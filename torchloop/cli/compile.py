@@ -17,7 +17,7 @@ from torchloop.generators import grid, random_ising
 from torchloop.kernels import cache
 from torchloop.kernels.dispatch import select_engine
 from torchloop.planning.skew_matrix import skew_matrix
-from torchloop.sparse.adaptive import EXPANSION_BITS, next_precision
+from torchloop.sparse.adaptive import EXPANSION_BITS, PRECISIONS
 from torchloop.sparse.extended import eliminate_extended
 
 # On a grid of this side, a batch and a single instance get kernels of their own.
@@ -51,7 +51,7 @@ def jobs(device: torch.device, dtype: torch.dtype) -> Iterator[tuple[str, list[C
     yield "BP and the Pfaffian", marginals(spins, Pfaffian(), BP("newton"))
     yield "tables", marginals(with_zeros, Pfaffian())
     extended = partial(eliminate_extended, skew_matrix(small.structure), np.ones((1, small.num_factors)))
-    precisions = *EXPANSION_BITS, next_precision(EXPANSION_BITS[-1] + 1)
+    precisions = PRECISIONS[: len(EXPANSION_BITS) + 1]  # one kernel serves all the later ones
     yield "higher precision", [partial(extended, bits, True) for bits in precisions]
     odd_torus = Ising(grid(5, periodic=True), [-20.0] * 50).to(device, dtype)
     yield "cold tori", marginals([odd_torus], Pfaffian())

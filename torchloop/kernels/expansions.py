@@ -8,7 +8,7 @@ from typing import Any
 
 from numba import types
 
-from torchloop.kernels.private_numba import Site, instruction, pack
+from torchloop.kernels.private_numba import Site, instruction, pack, subroutine
 from torchloop.kernels.vector_math import Floats
 
 
@@ -69,3 +69,12 @@ def widened(site: Site, first: Any, token: Any) -> Any:
     """Lanes of doubles, with as many parts as the tuple ``token`` has items."""
     head = Floats(site.builder, first)
     return _packed(site, [head, *(head.like(0) for _ in token[1:])])
+
+
+@subroutine
+def reciprocal(a: Any) -> Any:
+    """``1 / a`` by Newton's ``x += x (1 - a x)``, which doubles the correct bits in each step."""
+    x, minus, one = widened(1.0 / a[0], a), negated(a), widened(a[0] * 0.0 + 1.0, a)
+    for _ in range(len(a) // 2 + 1):
+        x = normalised(add_product(x, x, normalised(add_product(one, minus, x))))
+    return x

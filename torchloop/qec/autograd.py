@@ -19,7 +19,9 @@ from torchloop.qec.queries import Problems, log_likelihoods, slopes
 
 
 @dataclass(frozen=True)
-class Job:
+class Likelihoods:
+    """The likelihoods that autograd is asked for."""
+
     problems: Problems
     report: Callable[[int], None]  # gets the number of problems whose derivatives are NaN
 
@@ -36,49 +38,51 @@ def _weighted_sum(total: np.ndarray, priors: np.ndarray, weights: np.ndarray, va
 class _Saving(torch.autograd.Function):
     @staticmethod
     def setup_context(context: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        context.job = inputs[0]
+        context.asked = inputs[0]
         context.save_for_backward(*inputs[1:])
 
 
 class LogLikelihood(_Saving):
     @staticmethod
-    def forward(job: Job, fires: Tensor, rests: Tensor) -> Tensor:
-        return owned(log_likelihoods(job.problems, as_array(fires), as_array(rests)))
+    def forward(asked: Likelihoods, fires: Tensor, rests: Tensor) -> Tensor:
+        return owned(log_likelihoods(asked.problems, as_array(fires), as_array(rests)))
 
     @staticmethod
     def backward(context: Any, weights: Tensor) -> Any:
-        return None, _Gradient.apply(context.job, *context.saved_tensors, weights), None
+        return None, _Gradient.apply(context.asked, *context.saved_tensors, weights), None
 
 
 class _Gradient(_Saving):
     @staticmethod
-    def forward(job: Job, fires: Tensor, rests: Tensor, weights: Tensor) -> Tensor:
+    def forward(asked: Likelihoods, fires: Tensor, rests: Tensor, weights: Tensor) -> Tensor:
         total, failed = np.zeros(fires.shape), 0
-        for rows, found in slopes(job.problems, as_array(fires), as_array(rests)):
-            failed += _weighted_sum(total, job.problems.priors[rows], as_array(weights)[rows], found[..., 0])
-        job.report(failed)
+        for rows, found in slopes(asked.problems, as_array(fires), as_array(rests)):
+            failed += _weighted_sum(
+                total, asked.problems.priors[rows], as_array(weights)[rows], found[..., 0]
+            )
+        asked.report(failed)
         return owned(total)
 
     @staticmethod
     def backward(context: Any, directions: Tensor) -> Any:
-        on_fires, on_weights = _Curvature.apply(context.job, *context.saved_tensors, directions)
+        on_fires, on_weights = _Curvature.apply(context.asked, *context.saved_tensors, directions)
         return None, on_fires, None, on_weights
 
 
 class _Curvature(_Saving):
     @staticmethod
-    def forward(job: Job, fires: Tensor, rests: Tensor, weights: Tensor, directions: Tensor) -> Any:
+    def forward(asked: Likelihoods, fires: Tensor, rests: Tensor, weights: Tensor, directions: Tensor) -> Any:
         total, on_weights, failed, along = (
             np.zeros(fires.shape),
             np.zeros(len(weights)),
             0,
             as_array(directions),
         )
-        for rows, found in slopes(job.problems, as_array(fires), as_array(rests), along):
-            priors = job.problems.priors[rows]
+        for rows, found in slopes(asked.problems, as_array(fires), as_array(rests), along):
+            priors = asked.problems.priors[rows]
             failed += _weighted_sum(total, priors, as_array(weights)[rows], found[..., 1])
             on_weights[rows] = (found[..., 0] * along[priors]).sum(1)
-        job.report(failed)
+        asked.report(failed)
         return owned(total), owned(on_weights)
 
     @staticmethod

@@ -13,10 +13,12 @@ from typing import Any
 from torchloop.kernels.lanes import buffers, kernel, subroutine, zero
 from torchloop.kernels.rows import load_rows, next_block, store_rows
 from torchloop.qec.numbers import disturbed, lifted, scaled, times, twos_of
-from torchloop.sparse.cpu.pivot_steps import assemble
+from torchloop.sparse.cpu.pivot_steps import assemble, pivot_adjoint
 
 # The results: Z without its power of two, the shares of Z without and with the last pivot's edge, the slopes.
 TOTAL, WITHOUT, WITH, SLOPES = range(4)
+
+_undo_pivot = pivot_adjoint(times)
 
 
 @subroutine
@@ -42,7 +44,7 @@ def _eliminate_pivot(
 
 @subroutine
 def _pfaffian(wiring: Any, matrix: Any, term: int, memory: Any, keep: bool, noise: Any, one: Any) -> Any:
-    """As a mantissa and a power of two."""
+    """One of the Pfaffians, as a mantissa and a power of two."""
     first, second, signs, _ = matrix
     _, results, weights, _, work, panels = memory
     mantissa, twos, step = one, twos_of(one), term
@@ -68,43 +70,15 @@ def _pfaffian(wiring: Any, matrix: Any, term: int, memory: Any, keep: bool, nois
 
 
 @subroutine
-def _undo_pivot(
-    memory: Any, offset: int, panel: int, size: int, pivot: int, seed: Any, noise: Any, step: int
-) -> int:
-    """From the slopes of the later rows, those of a pivot's rows; ``seed`` is that of ln π."""
-    work, panels, nothing = memory[4], memory[5], seed - seed
-    p, on_p = panel + pivot * size, offset + pivot * size
-    q, on_q = p + size, on_p + size
-    for column in range(pivot + 2, size):
-        work[on_p + column] = work[on_q + column] = nothing
-    inverse, through_rows = panels[p + pivot + 1], nothing
-    for row in range(pivot + 2, size):
-        source, p_i, q_i = offset + row * size, panels[p + row], panels[q + row]
-        own_p, own_q = work[on_p + row], work[on_q + row]
-        for column in range(row + 1, size):
-            slope = work[source + column]
-            work[on_p + column] = work[on_p + column] + times(slope, q_i, noise, step)
-            work[on_q + column] = work[on_q + column] - times(slope, p_i, noise, step + 3)
-            own_p = own_p - times(slope, panels[q + column], noise, step + 6)
-            own_q = own_q + times(slope, panels[p + column], noise, step + 9)
-            step += 13
-        work[on_p + row], work[on_q + row] = times(own_p, inverse, noise, step), own_q
-        through_rows = through_rows + times(own_p, p_i, noise, step + 3)
-        step += 7
-    work[on_p + pivot + 1] = times(seed - through_rows, inverse, noise, step)
-    return step + 3
-
-
-@subroutine
 def _add_slopes(wiring: Any, matrix: Any, term: int, memory: Any, seed: Any, noise: Any) -> None:
-    """``seed * d ln Pf / d t``. The fronts hold slopes now, root first."""
+    """Add ``seed * d ln Pf / d t`` to the slopes. The fronts are filled with slopes, from the root down."""
     first, second, signs, _ = matrix
-    _, _, weights, slopes, work, _ = memory
-    step = term + 1
+    _, _, weights, slopes, work, panels = memory
+    step, nothing = term + 1, seed - seed
     for front in range(len(wiring.sizes) - 1, -1, -1):
-        size, offset = wiring.sizes[front], wiring.offsets[front]
+        size, offset, panel = wiring.sizes[front], wiring.offsets[front], wiring.panels[front]
         for pivot in range(wiring.pivots[front] - 2, -1, -2):
-            step = _undo_pivot(memory, offset, wiring.panels[front], size, pivot, seed, noise, step)
+            step = _undo_pivot(work, offset, panels, panel, size, pivot, seed, nothing, noise, step)
         for entry in range(wiring.entry_starts[front], wiring.entry_starts[front + 1]):
             slope, a, b = work[wiring.entry_slots[entry]], first[entry], second[entry]
             slope = slope if signs[term * len(first) + entry] > 0 else -slope
@@ -159,7 +133,7 @@ def sum_cycles_in_lanes(
     chances: Any,
     out: Any,
 ) -> None:
-    """On numbers ``like`` that one, whose doubles lie side by side. ``out`` ends with the power of two."""
+    """``sum_cycles`` on numbers of the same type as ``like``. A row of ``out`` ends with the power of two."""
     nothing = zero(token)
     one = lifted(like, nothing + 1.0)
     memory, doubles = buffers(scratch, one), buffers(scratch, nothing)

@@ -21,7 +21,7 @@ from torchloop.errors import (
     require_flag,
 )
 from torchloop.kernels.launch import as_array
-from torchloop.qec.autograd import Job, LogLikelihood
+from torchloop.qec.autograd import Likelihoods, LogLikelihood
 from torchloop.qec.batches import Batch, Block, owned
 from torchloop.qec.classes import Classes, plan_classes
 from torchloop.qec.extra import require
@@ -214,9 +214,9 @@ class Decoder:
         for component in self._components:
             if len(component.detectors):
                 problems, inverse = distinct(component, block.events, block.priors)
-                job = Job(problems, partial(_report_derivatives, on_failure))
+                asked = Likelihoods(problems, partial(_report_derivatives, on_failure))
                 edges = owned(component.edges)
-                own = LogLikelihood.apply(job, fires[:, edges], rests.detach()[:, edges])[owned(inverse)]
+                own = LogLikelihood.apply(asked, fires[:, edges], rests.detach()[:, edges])[owned(inverse)]
                 total, possible = total + own, possible & (own != -math.inf)
         return total.where(possible, -math.inf)
 

@@ -1,22 +1,21 @@
 """The numbers that cycles are summed in. Each has the ordinary operators, in Numba and in Python.
 
-A real number is lanes of doubles, a ``Wide`` sum of such, or in Python a ``Decimal``.
+A real number is lanes of doubles, an ``Expansion`` (a sum of several such), or in Python a ``Decimal``.
 
 A pair of reals is ``a + b x``. With ``x^2 = 0`` it carries a derivative along. With ``x^2 = 1`` it keeps what
 is even and what is odd in x apart, so that a tiny odd part is not the difference of two large sums.
 """
 
-import math
 import operator
-from decimal import Decimal
 from typing import Any, NamedTuple
 
 from numba import types
 from numba.extending import overload
 
 from torchloop.kernels import cache
-from torchloop.kernels.expansions import add_product, negated, normalised, widened
+from torchloop.kernels.expansions import add_product, negated, normalised, reciprocal, widened
 from torchloop.kernels.lanes import Lanes, exponent, power_of_two
+from torchloop.sparse.decimals import decimal_scaled, decimal_twos
 
 cache.track(globals())
 
@@ -53,39 +52,36 @@ class Parity(Dual):
         return type(x)((x.a * y.a - x.b * y.b) / norm, (x.b * y.a - x.a * y.b) / norm)
 
 
-class Wide(NamedTuple):
-    """For Numba only: see ``kernels.expansions``."""
+class Expansion(NamedTuple):
+    """Operators for the numbers of ``kernels.expansions``, in kernels only."""
 
     parts: Any
 
     def __add__(x, y: Any) -> Any:
-        return Wide(normalised(add_product(x.parts, y.parts, widened(x.parts[0] * 0.0 + 1.0, x.parts))))
+        return Expansion(normalised(add_product(x.parts, y.parts, widened(x.parts[0] * 0.0 + 1.0, x.parts))))
 
     def __sub__(x, y: Any) -> Any:
-        return x + Wide(negated(y.parts))
+        return x + Expansion(negated(y.parts))
 
     def __neg__(x) -> Any:
-        return Wide(negated(x.parts))
+        return Expansion(negated(x.parts))
 
     def __mul__(x, y: Any) -> Any:
-        return Wide(normalised(add_product(widened(x.parts[0] * 0.0, x.parts), x.parts, y.parts)))
+        return Expansion(normalised(add_product(widened(x.parts[0] * 0.0, x.parts), x.parts, y.parts)))
 
     def __truediv__(x, y: Any) -> Any:
-        ratio = x - x
-        for _ in range(len(x.parts) + 1):
-            ratio = ratio + Wide(widened((x - ratio * y).parts[0] / y.parts[0], x.parts))
-        return ratio
+        return x * Expansion(reciprocal(y.parts))
 
 
 def _kind(numba_type: Any) -> Any:
     return getattr(numba_type, "instance_class", type(numba_type))
 
 
-def _compile(function: Any, on_lanes: Any, on_wide: Any, on_dual: Any, on_parity: Any) -> None:
-    """Give Numba the code for each kind of first argument. Wide code is too long to copy to every call."""
+def _compile(function: Any, on_lanes: Any, on_expansion: Any, on_dual: Any, on_parity: Any) -> None:
+    """Give Numba the code for each kind of first argument. That of expansions is too long to inline."""
     for is_copied, codes in (
         (True, {Lanes: on_lanes, Dual: on_dual, Parity: on_parity}),
-        (False, {Wide: on_wide}),
+        (False, {Expansion: on_expansion}),
     ):
 
         def choose(x: Any, *_: Any, codes: Any = codes) -> Any:
@@ -95,17 +91,17 @@ def _compile(function: Any, on_lanes: Any, on_wide: Any, on_dual: Any, on_parity
 
 
 for _name in ("__add__", "__sub__", "__neg__", "__mul__", "__truediv__"):
-    _compile(getattr(operator, _name), None, *(getattr(kind, _name) for kind in (Wide, Dual, Parity)))
+    _compile(getattr(operator, _name), None, *(getattr(kind, _name) for kind in (Expansion, Dual, Parity)))
 
 
-def _generic(on_decimal: Any, on_lanes: Any, on_wide: Any, on_dual: Any, on_parity: Any = None) -> Any:
+def _generic(on_decimal: Any, on_lanes: Any, on_expansion: Any, on_dual: Any, on_parity: Any = None) -> Any:
     """One function for every kind of number, in Python and in Numba."""
     on_pairs = {Dual: on_dual, Parity: on_parity or on_dual}
 
     def function(x: Any, *others: Any) -> Any:
         return on_pairs.get(type(x), on_decimal)(x, *others)
 
-    _compile(function, on_lanes, on_wide, *on_pairs.values())
+    _compile(function, on_lanes, on_expansion, *on_pairs.values())
     return function
 
 
@@ -114,17 +110,17 @@ def _disturbed(x: Any, noise: Any, step: int) -> Any:
     return x * factors[step & (NOISE_LENGTH - 1)] + floor
 
 
-def _disturbed_wide(x: Any, noise: Any, step: int) -> Any:
+def _disturbed_expansion(x: Any, noise: Any, step: int) -> Any:
     factors, floor = noise
     error = (factors[step & (NOISE_LENGTH - 1)] - 1.0) * 2.0 ** (-49 * (len(x.parts) - 1))
-    return x + Wide(widened(x.parts[0] * error + floor, x.parts))
+    return x + Expansion(widened(x.parts[0] * error + floor, x.parts))
 
 
 # x with a rounding error drawn from ``noise``, which is factors near 1 and a stand-in for underflow.
 disturbed: Any = _generic(
     _disturbed,
     _disturbed,
-    _disturbed_wide,
+    _disturbed_expansion,
     lambda x, noise, step: type(x)(disturbed(x.a, noise, step), disturbed(x.b, noise, step + 1)),
 )
 
@@ -148,16 +144,16 @@ times: Any = _generic(
 )
 # A whole number near log2 |x|.
 twos_of: Any = _generic(
-    lambda x: int(x.adjusted() * math.log2(10)) if x else 0,
+    decimal_twos,
     lambda x: exponent(x),
     lambda x: exponent(x.parts[0]),
     lambda x: twos_of(x.a),
 )
 # x * 2^twos.
 scaled: Any = _generic(
-    lambda x, twos: x * Decimal(2) ** twos,
+    decimal_scaled,
     lambda x, twos: x * power_of_two(twos),
-    lambda x, twos: x * Wide(widened(power_of_two(twos), x.parts)),
+    lambda x, twos: x * Expansion(widened(power_of_two(twos), x.parts)),
     lambda x, twos: type(x)(scaled(x.a, twos), scaled(x.b, twos)),
 )
 
@@ -170,6 +166,6 @@ def lifted(like: Any, lanes: Any) -> Any:
 def _lifted(like, lanes):  # type: ignore[no-untyped-def]
     if isinstance(like, types.Float):
         return lambda like, lanes: lanes
-    if _kind(like) is Wide:
-        return lambda like, lanes: Wide(widened(lanes, like.parts))
+    if _kind(like) is Expansion:
+        return lambda like, lanes: Expansion(widened(lanes, like.parts))
     return lambda like, lanes: type(like)(lifted(like.a, lanes), lifted(like.b, lanes * 0.0))

@@ -11,7 +11,7 @@ from torchloop.methods.search.signs import state_components
 from torchloop.qec.numbers import Dual, Parity
 from torchloop.qec.plan import Component
 from torchloop.qec.reference import find_references
-from torchloop.qec.sums import TOLERANCE, Sums, settle
+from torchloop.qec.sums import TOLERANCE, Sums, checked_sums
 from torchloop.support.caching import planned
 
 MAX_LOG_ODDS = 200.0
@@ -108,12 +108,12 @@ def _against_reference(
 
     checks = 1 if is_rough else 2
     if component.is_closed:
-        return settle(component, chances, float, False, read, checks)[:, :2].clip(0)
+        return checked_sums(component, chances, float, False, read, checks)[:, :2].clip(0)
     found = np.full((len(chances), 2), 0.5)
     if len(rows := np.flatnonzero(~_is_erased(component, chances, twists))):
         chances = np.concatenate([chances[rows], np.zeros_like(chances[rows])], -1)
         chances[:, twists, 1] = chances[:, twists, 1, ::-1]
-        found[rows] = settle(component, chances, Parity, False, read, checks)[:, :2].clip(0)
+        found[rows] = checked_sums(component, chances, Parity, False, read, checks)[:, :2].clip(0)
     return found
 
 
@@ -136,7 +136,7 @@ def _log_z(sums: Sums) -> np.ndarray:
 def log_likelihoods(problems: Problems, fires: np.ndarray, rests: np.ndarray) -> np.ndarray:
     found = np.full(len(problems.priors), -math.inf)
     for tile in _tiles(problems, fires, rests):
-        log_z = settle(
+        log_z = checked_sums(
             problems.component, tile.chances, float, False, lambda sums, _: (_log_z(sums), TOLERANCE)
         )
         found[tile.rows] = log_z[:, 0] + np.log(tile.chances[..., 0, 0]).sum(1)
@@ -177,5 +177,5 @@ def _slopes(component: Component, chances: np.ndarray) -> np.ndarray:
         values = np.hstack([_log_z(sums), sums.slopes.reshape(len(rows), -1)])
         return values, TOLERANCE * np.hstack([np.ones((len(rows), 1)), sizes.reshape(len(rows), -1)])
 
-    found = settle(component, chances, Dual if parts == 2 else float, True, read)
+    found = checked_sums(component, chances, Dual if parts == 2 else float, True, read)
     return found[:, 1:].reshape(count, edges, parts)

@@ -1,14 +1,13 @@
-"""Summing cycles in enough digits: in doubles first, and in ever wider numbers for the shots that need them.
+"""Summing cycles in enough bits: in doubles first, and in ever wider numbers for the shots that need them.
 
 A run is followed by others in which every product is off by some hundreds of its rounding errors, and it is
 accepted if they agree with it. That also shows a small term that is lost whole between two large ones.
 """
 
-import decimal
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from decimal import Decimal
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,15 +15,19 @@ import numpy as np
 from torchloop.kernels.dispatch import can_compile
 from torchloop.kernels.launch import launch, unsigned
 from torchloop.qec.cycles import SLOPES, TOTAL, WITH, WITHOUT, sum_cycles, sum_cycles_in_lanes
-from torchloop.qec.numbers import NOISE_LENGTH, Wide
+from torchloop.qec.numbers import NOISE_LENGTH, Expansion
 from torchloop.qec.plan import Component
+from torchloop.sparse.adaptive import raise_precision
 from torchloop.sparse.cpu.wiring import FrontWiring, front_wiring
+from torchloop.sparse.decimals import decimal_precision
+from torchloop.sparse.reruns import confirmed_by_reruns
 from torchloop.support.caching import planned
 
 TOLERANCE = 1e-8  # for a disturbed run, whose error is hundreds of times the accepted one's
-DOUBLES, DIGITS = (1, 4), (76, 152, 304, 608, 1216, 2432)
+COMPILED_BITS = (53, 199)  # one double, and a sum of four
+DECIMAL_BITS = (256, 512, 1024, 2048, 4096, 8192)
 _DISTURBANCE, _UNDERFLOW = 2.0**-43, 2.0**-450
-# A Pfaffian with signs may have a pivot of exactly 0. Changing the weights, by this in all, moves it off.
+# A Pfaffian with signs may have a pivot of exactly 0. The weights are changed by this in all to avoid it.
 _TIE_BREAK = 2.0**-36
 
 
@@ -37,40 +40,43 @@ class Sums(NamedTuple):
     slopes: np.ndarray  # [shots, edges or 0, parts]
 
 
-Run = Callable[[np.ndarray, int], np.ndarray]
-# A run's values [shots, n], and how far each may move in a disturbed one.
+# From the sums of some rows, and those rows: values [rows, n], and how far a disturbed run may move each.
 Reading = Callable[[Sums, np.ndarray], tuple[np.ndarray, np.ndarray | float]]
 
 
-def settle(
+def checked_sums(
     component: Component, chances: np.ndarray, kind: Any, differentiate: bool, read: Reading, checks: int = 2
 ) -> np.ndarray:
-    """The values that ``read`` takes from the sums of some of the rows, or NaN where the digits ran out.
+    """The values ``[shots, n]`` that ``read`` takes from the sums, or NaN where no precision was enough.
 
     ``chances`` is q and r, ``[shots, edges, 2, parts]``, for numbers of this ``kind``: a pair, or ``float``.
     """
-    rows, settled = np.arange(len(chances)), None
-    for run in _ladder(component, kind, differentiate):
-        with np.errstate(all="ignore"):
-            own = chances if settled is None else chances[rows]
-            values, allowed = read(_sums(component, run(own, 0), chances.shape[-1]), rows)
-            agrees = np.isfinite(values).all(1)
-            for draw in range(1, checks + 1):
-                other = read(_sums(component, run(own, draw), chances.shape[-1]), rows)[0]
-                agrees &= (np.abs(other - values) <= allowed).all(1)
-        settled = np.full(values.shape, math.nan) if settled is None else settled
-        settled[rows[agrees]] = values[agrees]
-        if not len(rows := rows[~agrees]):
-            break
-    assert settled is not None
-    return settled
+    attempts = []
 
+    def attempt(rows: np.ndarray, bits: int) -> np.ndarray:
+        run = _in_doubles if bits in COMPILED_BITS else _in_decimals
+        own = chances if len(rows) == len(chances) else chances[rows]
 
-def _ladder(component: Component, kind: Any, differentiate: bool) -> Iterator[Run]:
-    for doubles in DOUBLES if can_compile() else ():
-        yield partial(_in_doubles, component, kind, differentiate, doubles)
-    for digits in DIGITS:
-        yield partial(_in_decimals, component, kind, differentiate, digits)
+        def reading(draw: int) -> tuple[np.ndarray, np.ndarray | float]:
+            return read(
+                _sums(component, run(component, kind, differentiate, bits, own, draw), own.shape[-1]), rows
+            )
+
+        def rerun(some: np.ndarray, trial: int) -> np.ndarray:
+            return (np.abs(reading(trial + 1)[0] - values) <= allowed).all(1)[some]
+
+        values, allowed = reading(0)
+        finite = np.flatnonzero(np.isfinite(values).all(1))
+        agrees = confirmed_by_reruns(rerun, np.full(len(rows), float(checks)), finite, checks)
+        attempts.append((rows, np.where(agrees[:, None], values, math.nan)))
+        return np.where(agrees, bits, bits + 1)
+
+    with np.errstate(all="ignore"):
+        raise_precision(attempt, np.zeros(len(chances)), COMPILED_BITS * can_compile() + DECIMAL_BITS)
+    (_, found), *later = attempts
+    for rows, values in later:
+        found[rows] = values
+    return found
 
 
 def _sums(component: Component, out: np.ndarray, parts: int) -> Sums:
@@ -81,7 +87,7 @@ def _sums(component: Component, out: np.ndarray, parts: int) -> Sums:
 
 @cache
 def _draw(number: int) -> np.ndarray:
-    """Between -1 and 1, and the same for every shot, so that none depends on its batch. Draw 0 is none."""
+    """Noise from -1 to 1, or zeros for draw 0. All shots share it, so that none depends on its batch."""
     return np.random.default_rng(number).uniform(-1, 1, NOISE_LENGTH) * bool(number)
 
 
@@ -104,13 +110,13 @@ def _nudges(edges: int) -> np.ndarray:
 
 
 def _in_doubles(
-    component: Component, kind: Any, differentiate: bool, doubles: int, chances: np.ndarray, draw: int
+    component: Component, kind: Any, differentiate: bool, bits: int, chances: np.ndarray, draw: int
 ) -> np.ndarray:
-    """With each real number a sum of so many ``doubles``."""
-    count, edges, _, parts = chances.shape
+    """Run the kernel, with each real number a sum of enough doubles for these bits."""
+    (count, edges, _, parts), doubles = chances.shape, math.ceil(bits / 53)
     like: Any = 0.0
     if doubles > 1:
-        like = Wide((0.0,) * doubles)
+        like = Expansion((0.0,) * doubles)
         chances = np.stack([chances, chances * _nudges(edges), *[0 * chances] * (doubles - 2)], -1)
     memory = [parts * doubles * length for length in _memory(component, differentiate)]
     memory[1] += 1
@@ -129,16 +135,14 @@ def _as_lists(component: Component) -> tuple[FrontWiring, list[Any]]:
 
 
 def _in_decimals(
-    component: Component, kind: Any, differentiate: bool, digits: int, chances: np.ndarray, draw: int
+    component: Component, kind: Any, differentiate: bool, bits: int, chances: np.ndarray, draw: int
 ) -> np.ndarray:
     parts, edges, lengths = chances.shape[-1], len(component.edges), _memory(component, differentiate)
     out = np.empty((len(chances), parts * lengths[1] + 1))
     number = (lambda a, b: kind(a, b)) if parts == 2 else lambda a: a
-    with decimal.localcontext(
-        decimal.Context(digits, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX, traps=[])
-    ):
+    with decimal_precision(bits) as context:
         one = number(*map(Decimal, (1, 0)[:parts]))
-        noise = [1 + Decimal(x).scaleb(4 - digits) for x in _draw(draw).tolist()], 0
+        noise = [1 + Decimal(x).scaleb(4 - context.prec) for x in _draw(draw).tolist()], 0
         nudges = [1 + Decimal(x) for x in _nudges(edges).ravel().tolist()]
         for row, own in zip(out, chances.reshape(len(chances), 2 * edges, parts), strict=True):
             memory = [[one] * length for length in lengths]

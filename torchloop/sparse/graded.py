@@ -4,28 +4,30 @@ The four Pfaffians are one polynomial, ``Pf(α, β) = ±Z_00 ± α Z_10 ± β Z_
 and β stay symbols whose squares are 1, so a number is four coefficients, one for each *grade*. Each has its
 own exponent, and keeps its digits however small it is beside the others. Only the seam needs all four.
 
-The elimination is run again with noise on every sum, far above what that sum can round away. The result is a
-polynomial in those errors, so a run that hardly moves bounds the effect of rounding, even of a lost term.
+The elimination is run again with noise on every sum, far above what that sum can round away. If the result
+hardly moves, rounding cannot have moved it either, even where a whole term was lost.
 """
 
 import math
 from collections.abc import Callable
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from torchloop.sparse.extended import TOLERANCE_BITS
+from torchloop.sparse.reruns import confirmed_by_reruns
 from torchloop.sparse.skew import SkewMatrix
+from torchloop.sparse.slots import ONE, Layout, plan_layout, products, step_runs
 from torchloop.support.caching import planned
-from torchloop.support.ragged import run_starts
 
 _NOISE = 1 << 18  # rounding errors
 # A noisy run moves by less than 1 / k of its usual amount about once in k times.
 _ODDS = 1 << 14
 _RERUNS = 2
-_SLICE_PRODUCTS = 1e8  # between looks at Ctrl-C
+_SLICE_PRODUCTS = 2e7  # between looks at Ctrl-C
 _MAX_BYTES = 4 << 30
+
+_Runs = list[tuple[int, int, float]]
 
 
 class ClassSum(NamedTuple):
@@ -33,31 +35,13 @@ class ClassSum(NamedTuple):
     shares: np.ndarray  # [weights]: the slopes in their logarithms; empty unless asked for
 
 
-class _Layout(NamedTuple):
-    """See ``Fronts``; ``offsets``, ``inverses`` and ``panels`` are each front's slots in the pool."""
-
-    sizes: np.ndarray
-    pivots: np.ndarray
-    children: np.ndarray
-    parents: np.ndarray
-    row_starts: np.ndarray
-    lifts: np.ndarray
-    entry_starts: np.ndarray
-    entry_rows: np.ndarray
-    entry_columns: np.ndarray
-    offsets: np.ndarray
-    inverses: np.ndarray
-    panels: np.ndarray
-    grades: np.ndarray  # of the seam's rows
-
-
 def grades_of(twists: np.ndarray) -> np.ndarray:
-    """From signs ``[4, n]``: 1 for α, 2 for β and 3 for both."""
+    """The grades ``[n]`` of signs ``[4, n]``: 1 stands for α, 2 for β and 3 for both."""
     return (twists[1] < 0) + 2 * (twists[2] < 0)
 
 
 def graded_fits(matrix: SkewMatrix, differentiate: bool) -> bool:
-    """By the memory that is written to."""
+    """Whether the memory that an elimination writes to is within the limit."""
     fronts = matrix.fronts
     slots = fronts.stack_layout[1] + differentiate * int(fronts.sizes @ fronts.pivots)
     return 16 * (slots + 6 * matrix.seam.shape[1] ** 2) <= _MAX_BYTES
@@ -70,27 +54,31 @@ def sum_class(
     differentiate: bool,
     advance: Callable[[float], None],
 ) -> ClassSum:
-    """For one instance's positive weights. ``advance`` is told of the parts of the work, 1 in all."""
+    """The sum of one class for one instance's positive weights. The calls to ``advance`` add up to 1."""
     logs = np.append(log_weights, 0) / math.log(2)
     logs = logs[matrix.first.index] + logs[matrix.second.index]
     twos = np.floor(logs.clip(-1e14))
     entries = np.stack([matrix.signs[0] * np.exp2(logs - twos), twos])
-
-    def run(trial: int) -> ClassSum:
-        return _run(matrix, entries, grade, differentiate, trial, lambda part: advance(part / (1 + _RERUNS)))
-
-    found, odds = run(0), 1.0
     allowed = _NOISE * (2.0**-TOLERANCE_BITS + np.finfo(float).eps * matrix.fronts.num_rows / 4)
-    for trial in range(1, 1 + _RERUNS):
-        twin = run(trial)
+    runs: list[ClassSum] = []
+
+    def run() -> ClassSum:
+        with np.errstate(all="ignore"):
+            runs.append(
+                _run(matrix, entries, grade, differentiate, len(runs), lambda x: advance(x / (1 + _RERUNS)))
+            )
+        return runs[-1]
+
+    def rerun(*_: object) -> float:
+        """The evidence of one noisy run, which is 1 if it alone gives the wanted odds."""
+        twin = run()
         moved = np.abs(np.append(twin.shares - found.shares, twin.log - found.log)).max()
-        if not moved <= allowed:
-            break
-        odds *= allowed / max(moved, allowed / _ODDS)
-        if odds >= _ODDS:
-            advance((_RERUNS - trial) / (1 + _RERUNS))
-            return found
-    return found._replace(log=math.nan)
+        return math.log(allowed / max(moved, allowed / _ODDS), _ODDS) if moved <= allowed else 0.0
+
+    found = run()
+    is_confirmed = confirmed_by_reruns(rerun, np.ones(1), np.arange(1), _RERUNS)[0]
+    advance(1 - len(runs) / (1 + _RERUNS))
+    return found if is_confirmed else found._replace(log=math.nan)
 
 
 def _run(
@@ -101,46 +89,60 @@ def _run(
     trial: int,
     advance: Callable[[float], None],
 ) -> ClassSum:
-    from torchloop.sparse.cpu import graded as kernels  # it imports Numba
+    """One elimination, without noise in trial 0. Only the seam, which is the last front, has four grades."""
+    from torchloop.sparse.cpu.dot_products import add_products, eliminate_rows, undo_rows  # they import Numba
+    from torchloop.sparse.cpu.graded import FIRST_FREE, LANES, NO_EXPONENT, Graded
 
-    layout, slices = _plan(matrix, kernels.ROW)
-    slots = layout.panels[-1] + layout.sizes[-1] ** 2 if differentiate else layout.panels[0]
-    pool = np.zeros((2, 4, slots + 8))  # most of the higher grades' pages are never touched
-    state = pool.reshape(-1), np.array([trial, _NOISE * bool(trial)]), layout, entries
-    for start, stop, part in slices:
-        kernels.eliminate_fronts(*state, start, stop, differentiate)
-        advance(part / (1 + 2 * differentiate))
-    mantissa, twos = pool[:, grade, kernels.PRODUCT]
-    mantissa *= matrix.coefficients @ [(-1) ** (grade & twist).bit_count() for twist in range(4)]
-    log = math.log(mantissa) + math.log(2) * twos if mantissa > 0 else math.nan
+    product, (layout, forward, backward) = FIRST_FREE, _plan(matrix, FIRST_FREE + 1, differentiate)
+    values = np.zeros((2, 4, layout.size + 8))  # most pages of the higher grades are never touched
+    values[1, :, : product + 1], values[0, 0, LANES : LANES + 8] = NO_EXPONENT, range(8)
+    values[:, 0, ONE] = values[:, 0, product] = 1, 0
+    values[:, 0, layout.entries : layout.pivot_values] = np.where(entries[0], entries, [[0.0], [NO_EXPONENT]])
+    real = Graded(values.reshape(-1), np.array([trial, _NOISE * bool(trial)]), 1)
+    graded, seam_step = real._replace(grades=4), layout.first_steps[-1]
+    row_grades = grades_of(matrix.seam)
+    cell_grades = (row_grades[:, None] ^ row_grades).ravel()
+    cells = layout.offsets[-1] + np.arange(len(cell_grades))
+
+    for start, stop, part in forward:
+        eliminate_rows(graded if start > seam_step else real, layout, start, stop)
+        if start == seam_step:  # this step has assembled the seam, with every cell in grade 0
+            seam = values[..., cells[0] : cells[-1] + 1]
+            assembled = seam[:, 0].copy()
+            seam[0], seam[1] = 0, NO_EXPONENT
+            values[:, cell_grades, cells] = assembled
+        advance(part)
+    pivots = products(product, product, np.arange(layout.pivot_values, layout.inverses))
+    add_products(real, pivots, 0, layout.first_pivots[-1])
+    add_products(graded, pivots, layout.first_pivots[-1], len(pivots))
+    mantissa, twos = values[:, grade, product]
+    signed = mantissa * (matrix.coefficients @ [(-1) ** (grade & twist).bit_count() for twist in range(4)])
+    log = math.log(signed) + math.log(2) * twos if signed > 0 else math.nan
     if not differentiate:
         return ClassSum(log, np.empty(0))
-    shares = np.empty(entries.shape[1])
-    for start, stop, part in reversed(slices):
-        kernels.undo_fronts(*state, start, stop, grade, shares)
-        advance(part * 2 / 3)
+
+    for start, stop, part in backward:
+        undo_rows(graded if start >= seam_step else real, layout, start, stop)
+        if start == seam_step:  # turn the slopes of ln Pf into those of the logarithm of one grade of Pf
+            add_products(graded, products(cells, product, cells), 0, len(cells))
+            slopes = values[:, grade ^ cell_grades, cells]
+            values[:, 0, cells] = slopes[0] / mantissa, slopes[1] - twos
+        advance(part)
+    slopes = values[:, 0, layout.entries : layout.pivot_values]
+    shares = np.ldexp(slopes[0] * entries[0], (slopes[1] + entries[1]).clip(-1100, 1100).astype(np.int32))
     first, second = (np.bincount(end.index, shares, end.size)[:-1] for end in (matrix.first, matrix.second))
     return ClassSum(log, first + second)
 
 
 @planned
-def _plan(matrix: SkewMatrix, row: int) -> tuple[_Layout, list[tuple[int, int, float]]]:
-    """The layout past the slot ``row``, and runs of fronts with their parts of the work."""
-    fronts = matrix.fronts
-    inverses = row + fronts.max_size + 8
-    stack = inverses + fronts.num_rows // 2
-    slots = {
-        "offsets": stack + fronts.stack_layout[0],
-        "inverses": inverses + run_starts(fronts.pivots // 2),
-        "panels": stack + fronts.stack_layout[1] + run_starts(fronts.sizes * fronts.pivots),
-        "grades": grades_of(matrix.seam),
-    }
-    arrays = (slots[name] if name in slots else getattr(fronts, name) for name in _Layout._fields)
-    done = np.append(
-        0, np.cumsum(fronts.sizes**2 * (fronts.pivots + 50) * np.where(fronts.parents < 0, 6, 1) / 2)
+def _plan(matrix: SkewMatrix, first_slot: int, differentiate: bool) -> tuple[Layout, _Runs, _Runs]:
+    """The layout, and the runs of steps forward and backward, each with its share of the work."""
+    layout = plan_layout(matrix.fronts, first_slot, False, differentiate)
+    cuts = layout.first_steps[-1], layout.first_steps[-1] + 1
+    forward = step_runs(layout, _SLICE_PRODUCTS, False, cuts)
+    backward = step_runs(layout, _SLICE_PRODUCTS, True, cuts) if differentiate else []
+    whole = sum(work for *_, work in forward + backward)
+    forward, backward = (
+        [(start, stop, work / whole) for start, stop, work in runs] for runs in (forward, backward)
     )
-    cuts = np.unique(
-        [0, *np.searchsorted(done, np.arange(0, done[-1], _SLICE_PRODUCTS)), len(fronts)]
-    ).tolist()
-    slices = [(start, stop, (done[stop] - done[start]) / done[-1]) for start, stop in pairwise(cuts)]
-    return _Layout(*(np.ascontiguousarray(array, np.int64) for array in arrays)), slices
+    return layout, forward, backward

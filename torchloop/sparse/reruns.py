@@ -1,6 +1,8 @@
 """Rounding errors, measured by running again with noise of their own size and seeing how far that moves."""
 
 import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -9,6 +11,29 @@ from torch import Tensor
 from torchloop.sparse.skew import SkewMatrix
 from torchloop.support.caching import planned
 from torchloop.support.indexing import constant
+
+Array = TypeVar("Array", np.ndarray, Tensor)
+
+
+def confirmed_by_reruns(
+    rerun: Callable[[Array, int], Any], lacking: Array, rows: Array, trials: int
+) -> Array:
+    """``[B]``: whether each row's result has survived as many noisy reruns as it needs.
+
+    Args:
+        rerun: ``rerun(rows, trial)`` runs those rows again with that trial's noise, and returns the evidence
+            for each. That is 0 or False if the result moved too far, which rejects the row, and as a rule 1.
+        lacking: ``[B]`` floats, the evidence that each row needs. It is counted down in place.
+        rows: the rows to run again.
+        trials: the most reruns of a row.
+    """
+    for trial in range(trials):
+        if not len(rows):
+            break
+        evidence = 1.0 * rerun(rows, trial)
+        lacking[rows] -= evidence
+        rows = rows[(evidence > 0) & (lacking[rows] > 0)]
+    return lacking <= 0
 
 
 @planned

@@ -30,7 +30,7 @@ _WEAKEST = 2.0**-50  # stands in for a coupling of zero, whose coth is infinite
 
 
 def inner_means(apex: Apex, couplings: Tensor, context: Context) -> Tensor:
-    """``[B, len(apex.inner)]`` from the apex structure's ``couplings``; NaN past the last precision."""
+    """``[B, len(apex.inner)]`` from the apex structure's ``couplings``; NaN where no precision was enough."""
     matrix, count = skew_matrix(apex.structure), len(apex.inner)
     if count * matrix.total_updates > MAX_GRADIENT_UPDATES:
         raise TooLargeError(
@@ -41,7 +41,7 @@ def inner_means(apex: Apex, couplings: Tensor, context: Context) -> Tensor:
     means, eps = couplings.new_empty(len(couplings) * count), torch.finfo(couplings.dtype).eps
     correlations, noises = couplings.tanh(), [None, rounding_noise(matrix, eps, 0)]
     whole = [eliminate[context.engine](matrix, correlations, noise) for noise in noises]
-    is_warm = is_precise(matrix, correlations, whole[0], context)
+    whole_is_precise = is_precise(matrix, correlations, whole[0], context)
 
     def quickly(rows: Tensor, on_path: Tensor) -> tuple[Tensor, Tensor]:
         """In the working precision: the means, and their errors."""
@@ -51,7 +51,7 @@ def inner_means(apex: Apex, couplings: Tensor, context: Context) -> Tensor:
         found = [
             _mean(gain, run.sign, run.log_abs - z.log_abs[rows]) for run, z in zip(runs, whole, strict=True)
         ]
-        # What is left of a cancellation has few bits, and may repeat by chance.
+        # A cancellation leaves few bits, which a rerun may repeat by chance, so the risk counts too.
         return found[0], drift(*found) + eps * found[0].abs() * runs[0].risk.exp()
 
     size = min(chunk_rows(couplings.device, 512 * couplings.shape[1]), 8 + int(1e9 / (matrix.updates + 1)))
@@ -63,7 +63,7 @@ def inner_means(apex: Apex, couplings: Tensor, context: Context) -> Tensor:
             np.put_along_axis(on_path, apex.paths(apex.inner[jobs % count]), True, 1)
             paths = torch.from_numpy(on_path[:, :-1]).to(means.device)
             found, error = quickly(rows, paths)
-            if (again := ~(is_warm[rows] & (error <= _TOLERANCE[means.dtype]))).any():
+            if (again := ~(whole_is_precise[rows] & (error <= _TOLERANCE[means.dtype]))).any():
                 redone = _precisely(apex, couplings, rows[again], paths[again].cpu(), context.max_bytes)
                 found[again] = redone.to(found)
             means[first : first + size] = found

@@ -2,12 +2,13 @@
 
 The input is ``K = atanh(correlation)`` in float64: ``ln z`` is well conditioned in K even where the
 correlation itself rounds to 1. Each instance starts at the precision that its strengths suggest, and is
-accepted when the error bound of that run says so. Otherwise the bound tells it how far to climb.
+accepted when the error bound of that run says so. Otherwise the bound says how many bits to try next.
 """
 
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,12 +22,12 @@ from torchloop.methods.pfaffian.by_states import correction_by_states, seconds_b
 from torchloop.methods.pfaffian.by_walls import correction_by_walls
 from torchloop.planning.skew_matrix import skew_matrix
 from torchloop.planning.structure import Structure
-from torchloop.sparse.adaptive import EXPANSION_BITS, next_precision, seconds
+from torchloop.sparse.adaptive import EXPANSION_BITS, PRECISIONS, raise_precision, seconds
 from torchloop.sparse.extended import TOLERANCE_BITS, eliminate_extended
 from torchloop.sparse.reruns import disturbed, drift
 
 _MAX_SECONDS = 600.0  # for one run of one instance, by the estimate and not by the clock
-# Stronger than this is a zero in a table, which cancels exactly or not at all.
+# A strength above this stands for a zero in a table, which cancels exactly or not at all.
 _HARD = 1e9
 _DIFFERENCE_STEP = 2.0**-12
 
@@ -68,45 +69,51 @@ def adaptive_correction(
     max_bytes: int,
     inverted: np.ndarray | None = None,
 ) -> Precise:
-    """The ladder itself, for strengths with no zero pivot. Where ``inverted``, coth stands for tanh."""
+    """z for strengths that give no zero pivot. Where ``inverted`` is true, coth stands for tanh.
+
+    The sum over domain walls comes first, then Pfaffians in ever more bits. The sum over states takes the
+    rows that are left when it would be quicker than the next precision.
+    """
     matrix, (count, pairs) = skew_matrix(structure), strengths.shape
-    sign, log_abs, trusted = np.ones(count), np.full(count, math.nan), np.zeros(count, bool)
+    sign, log_abs = np.ones(count), np.full(count, math.nan)
     gradient = np.full((count, pairs * differentiate), math.nan)
     if inverted is None:
         log_abs, gradient = correction_by_walls(structure, strengths.numpy(), differentiate)
-        trusted = np.isfinite(log_abs)
-    pending = strengths.sum(1).isfinite().numpy() & ~trusted
+    trusted, is_valid = np.isfinite(log_abs), strengths.sum(1).isfinite().numpy()
     likely = _likely_bits(strengths.nan_to_num().numpy(), differentiate)
-    # Strong bonds need not be frustrated, and the first rung is next to free beside those of digits.
-    wanted = np.where(likely > 2 * EXPANSION_BITS[-1], 0, likely)
+    # Strong bonds need not be frustrated, so the cheapest precision is tried before a very costly one.
+    wanted = np.where(is_valid & ~trusted, np.where(likely > 2 * EXPANSION_BITS[-1], 0, likely), math.inf)
+
+    def by_states_seconds() -> float:
+        return seconds_by_states(structure, differentiate, max_bytes) if inverted is None else math.inf
+
+    def is_worthwhile(bits: int) -> bool:
+        cost = seconds(matrix, bits, differentiate)
+        return cost <= _MAX_SECONDS and (bits in EXPANSION_BITS or cost <= by_states_seconds())
+
+    def attempt(rows: np.ndarray, bits: int) -> np.ndarray:
+        flipped = False if inverted is None else inverted[rows]
+        found = eliminate_extended(matrix, strengths.numpy()[rows], bits, differentiate, flipped)
+        sign[rows], log_abs[rows], gradient[rows], needed = found
+        advance((needed <= bits).sum())
+        # A run without a correct digit cannot tell how many more bits it needs.
+        guess = np.maximum(needed.clip(1.4 * bits, 2 * bits), likely[rows])
+        return np.where(needed < bits + TOLERANCE_BITS, needed, guess)
+
     with progress("cold instances", count) as advance:
-        while pending.any():
-            bits = next_precision(wanted[pending].min())
-            cost = seconds(matrix, bits, differentiate)
-            is_dear = bits > EXPANSION_BITS[-1] and inverted is None
-            if is_dear and seconds_by_states(structure, differentiate, max_bytes) < min(cost, _MAX_SECONDS):
-                rows = np.flatnonzero(pending)
-                log_abs[rows], gradient[rows] = correction_by_states(
-                    structure, strengths[rows], differentiate
-                )
-                sign[rows], trusted[rows] = 1, True
-                break
-            if cost > _MAX_SECONDS:
-                break
-            rows = np.flatnonzero(pending & (wanted <= bits))[: chunk_rows(strengths.device, 1024 * pairs)]
-            flipped = False if inverted is None else inverted[rows]
-            found = eliminate_extended(matrix, strengths.numpy()[rows], bits, differentiate, flipped)
-            sign[rows], log_abs[rows], gradient[rows], needed = found
-            trusted[rows], pending[rows] = needed <= bits, needed > bits
-            # A run without a digit left knows only that it needs more.
-            blind = np.maximum(needed.clip(1.4 * bits, 2 * bits), likely[rows])
-            wanted[rows] = np.where(needed < bits + TOLERANCE_BITS, needed, blind)
-            advance(trusted[rows].sum())
+        precisions, most_rows = (
+            takewhile(is_worthwhile, PRECISIONS),
+            chunk_rows(strengths.device, 1024 * pairs),
+        )
+        trusted |= raise_precision(attempt, wanted, precisions, most_rows)
+    if len(rows := np.flatnonzero(is_valid & ~trusted)) and by_states_seconds() < _MAX_SECONDS:
+        log_abs[rows], gradient[rows] = correction_by_states(structure, strengths[rows], differentiate)
+        sign[rows], trusted[rows] = 1, True
     return Precise(*map(torch.from_numpy, (sign, log_abs, trusted, gradient)))
 
 
 def _likely_bits(strengths: np.ndarray, differentiate: bool) -> np.ndarray:
-    """A fit to spin glasses. A frustrated bond cancels ``2 |K| / ln 2`` bits, and a few of them compound."""
+    """The bits that a spin glass needs, by a fit: each frustrated bond cancels ``2 |K| / ln 2`` of them."""
     size = math.log2(strengths.shape[1] + 1)
     typical = np.quantile(np.abs(strengths), 0.6, axis=1, method="lower")
     lost = 16 + 2 * size + 1.9 * max(size - 1, 1) * typical

@@ -3,10 +3,10 @@
 The 2-regular partition function is ``Z_∅ = Z_BP z_∅``, where ``z_∅ = 1 + sum_C r_C = Pf A`` sums the loops C
 whose nodes all have degree two.
 
-Frustration at low temperature makes the elimination cancel. Small pivots give a free warning (``risk``); a
-warned instance is run again with rounding-sized noise on its entries, and is believed if the answer
-does not move. Otherwise float32 is tried again in float64, and float64 goes to ``precision``, which accepts
-nothing but a bound.
+Frustration at low temperature makes the elimination cancel. Small pivots warn of that at no cost (``risk``).
+An instance with a warning is run again with rounding-sized noise on its entries, and is accepted if the
+answer does not move. Otherwise float32 is tried again in float64, and float64 goes on to ``beyond_float64``,
+which accepts a result only with an error bound.
 """
 
 import math
@@ -24,7 +24,7 @@ from torchloop.planning.skew_matrix import skew_matrix
 from torchloop.potentials import Potentials, beliefs
 from torchloop.sparse.elimination import differentiable_elimination
 from torchloop.sparse.in_place import eliminate, eliminate_gradient
-from torchloop.sparse.reruns import disturbed, drift, rounding_noise
+from torchloop.sparse.reruns import confirmed_by_reruns, disturbed, drift, rounding_noise
 from torchloop.sparse.skew import Elimination, SkewMatrix
 
 
@@ -69,14 +69,8 @@ def is_precise(matrix: SkewMatrix, correlations: Tensor, result: Elimination, co
     if context.static:
         return precise | (mild & repeats(slice(None), 0))
     rows = (~precise & (result.risk <= limits.hopeless_risk)).nonzero()[:, 0]
-    for trial in range(_TRIALS):
-        if not len(rows):
-            break
-        steady = repeats(rows, trial)
-        settled = mild[rows] | (trial == _TRIALS - 1)
-        precise[rows] = steady & settled
-        rows = rows[steady & ~settled]
-    return precise
+    lacking = torch.where(mild, 1.0, _TRIALS).masked_fill_(precise, 0).float()
+    return confirmed_by_reruns(repeats, lacking, rows, _TRIALS)
 
 
 def checked_slopes(

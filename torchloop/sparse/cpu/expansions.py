@@ -1,58 +1,60 @@
-"""Running a ``Program`` on sums of two to four doubles, with an instance in each lane."""
+"""Numbers that are sums of two to four doubles, with an instance in each lane."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from torchloop.kernels.expansions import add_product, negated, normalised, widened
-from torchloop.kernels.lanes import buffer, kernel, load, store
+from torchloop.kernels import cache
+from torchloop.kernels.expansions import add_product, negated, normalised, reciprocal, widened
+from torchloop.kernels.lanes import buffer, load, store
 from torchloop.kernels.launch import WIDTH, scratch
 from torchloop.sparse.adaptive import EXPANSION_BITS
-from torchloop.sparse.program import INVERT, NEGATE, ONE, Ledger
+from torchloop.sparse.slots import KINDS
+
+cache.track(globals())
 
 
-class ExpansionPool:
-    """See ``Pool`` in ``sparse.extended``. Overflow and a zero pivot end as NaN."""
+class Expansions(NamedTuple):
+    """See ``BoundedNumbers`` in ``sparse.extended``. Overflow and a zero pivot end as NaN."""
 
-    width = WIDTH
+    token: tuple[int, ...]  # an item for each part, so that Numba knows their number
+    values: np.ndarray  # [slots * parts * lanes]
+    squares: np.ndarray  # [kinds * lanes]
 
-    def __init__(self, size: int, terms: int, bits: int) -> None:
+    @classmethod
+    def allocate(cls, size: int, bits: int) -> "Expansions":
         parts = EXPANSION_BITS.index(bits) + 2
-        self.numbers = scratch(size * parts * WIDTH)[: size * parts * WIDTH].reshape(size, parts, WIDTH)
-        self.token, self.squares = (0,) * parts, np.zeros((terms, len(Ledger), WIDTH))
+        return cls(
+            (0,) * parts, scratch(size * parts * WIDTH)[: size * parts * WIDTH], np.zeros(len(KINDS) * WIDTH)
+        )
 
     def write(self, mantissas: np.ndarray, twos: np.ndarray) -> None:
-        inputs = self.numbers[: mantissas.shape[1]]
-        inputs[:] = self.squares[:] = 0
+        inputs = self.values.reshape(-1, len(self.token), WIDTH)[: mantissas.shape[1]]
+        inputs[:] = 0
         inputs[:, 0, : len(twos)] = np.ldexp(mantissas, twos).T
 
-    def run(self, term: int, instructions: np.ndarray) -> None:
-        run_expansions(self.token, instructions, self.numbers, self.squares[term])
+    def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.frexp(self.values.reshape(-1, len(self.token), WIDTH)[start:stop, 0].T)
 
-    def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        mantissas, twos = np.frexp(self.numbers[start:stop, 0].T)
-        return mantissas, twos, np.log2(self.squares).transpose(2, 0, 1) / 2
+    def take_errors(self) -> np.ndarray:
+        errors = np.log2(self.squares).reshape(-1, WIDTH).T / 2
+        self.squares[:] = 0
+        return errors
 
+    def dot(self, target: int, source: int, a: int, b: int, count: int, kind: int) -> None:
+        x = buffer(self.values, widened(load(self.values, 0), self.token))
+        total = x[source]
+        size = abs(total[0])
+        for k in range(count):
+            left, right = x[a + k], x[b + k]
+            total, size = add_product(total, left, right), size + abs(left[0] * right[0])
+        x[target], size = normalised(total), size * (count + 8)
+        store(self.squares, WIDTH * kind, load(self.squares, WIDTH * kind) + size * size)
 
-@kernel
-def run_expansions(token: Any, instructions: Any, numbers: Any, squares: Any) -> None:
-    pool = buffer(numbers, widened(load(numbers, 0), token))
-    for step in range(len(instructions)):
-        total, count = pool[instructions[step, 1]], instructions[step, 5]
-        if count > 0:
-            a, b, stride = instructions[step, 2], instructions[step, 3], instructions[step, 4]
-            mass = abs(total[0])
-            for k in range(count):
-                left, right = pool[a + k], pool[b + k * stride]
-                total, mass = add_product(total, left, right), mass + abs(left[0] * right[0])
-            total, mass, ledger = normalised(total), mass * (count + 8), WIDTH * instructions[step, 6]
-            store(squares, ledger, load(squares, ledger) + mass * mass)
-        elif count == NEGATE:
-            total = negated(total)
-        elif count == INVERT:  # by Newton's x += x (1 - a x)
-            minus, total = negated(total), widened(1.0 / total[0], token)
-            for _ in range(len(token) // 2 + 1):
-                total = normalised(
-                    add_product(total, total, normalised(add_product(pool[ONE], minus, total)))
-                )
-        pool[instructions[step, 0]] = total
+    def copy(self, target: int, source: int, negate: bool) -> None:
+        x = buffer(self.values, widened(load(self.values, 0), self.token))
+        x[target] = negated(x[source]) if negate else x[source]
+
+    def invert(self, target: int, source: int) -> None:
+        x = buffer(self.values, widened(load(self.values, 0), self.token))
+        x[target] = reciprocal(x[source])

@@ -36,24 +36,48 @@ def apply_pivots(work: Any, offset: int, size: int, row: int, start: int, stop: 
             work[lower + column] = work[lower + column] + q_1 * p_j - p_1 * q_j
 
 
-@subroutine
-def undo_pivot(
-    work: Any, offset: int, panels: Any, panel: int, size: int, pivot: int, seed: Any, nothing: Any
-) -> None:
-    """From the slopes of the later rows in ``work``, those of a pivot's rows; ``seed`` is that of ln π."""
-    p, on_p = panel + pivot * size, offset + pivot * size
-    q, on_q = p + size, on_p + size
-    for column in range(pivot + 2, size):
-        work[on_p + column] = work[on_q + column] = nothing
-    inverse, through_rows = panels[p + pivot + 1], nothing
-    for row in range(pivot + 2, size):
-        source, p_i, q_i = offset + row * size, panels[p + row], panels[q + row]
-        own_p, own_q = work[on_p + row], work[on_q + row]
-        for column in range(row + 1, size):
-            slope = work[source + column]
-            work[on_p + column] += slope * q_i
-            work[on_q + column] -= slope * p_i
-            own_p, own_q = own_p - slope * panels[q + column], own_q + slope * panels[p + column]
-        work[on_p + row], work[on_q + row] = own_p * inverse, own_q
-        through_rows += own_p * p_i
-    work[on_p + pivot + 1] = (seed - through_rows) * inverse
+def pivot_adjoint(times: Any) -> Any:
+    """``undo_pivot`` for the product ``times(x, y, noise, step)``, which may add the noise of that step."""
+
+    @subroutine
+    def undo_pivot(
+        work: Any,
+        offset: int,
+        panels: Any,
+        panel: int,
+        size: int,
+        pivot: int,
+        seed: Any,
+        nothing: Any,
+        noise: Any = None,
+        step: int = 0,
+    ) -> int:
+        """Find the slopes of a pivot's rows from those of the later rows in ``work``.
+
+        ``seed`` is the slope of ln π. The result is the next step of the noise.
+        """
+        p, on_p = panel + pivot * size, offset + pivot * size
+        q, on_q = p + size, on_p + size
+        for column in range(pivot + 2, size):
+            work[on_p + column] = work[on_q + column] = nothing
+        inverse, through_rows = panels[p + pivot + 1], nothing
+        for row in range(pivot + 2, size):
+            source, p_i, q_i = offset + row * size, panels[p + row], panels[q + row]
+            own_p, own_q = work[on_p + row], work[on_q + row]
+            for column in range(row + 1, size):
+                slope = work[source + column]
+                work[on_p + column] = work[on_p + column] + times(slope, q_i, noise, step)
+                work[on_q + column] = work[on_q + column] - times(slope, p_i, noise, step + 3)
+                own_p = own_p - times(slope, panels[q + column], noise, step + 6)
+                own_q = own_q + times(slope, panels[p + column], noise, step + 9)
+                step += 13
+            work[on_p + row], work[on_q + row] = times(own_p, inverse, noise, step), own_q
+            through_rows = through_rows + times(own_p, p_i, noise, step + 3)
+            step += 7
+        work[on_p + pivot + 1] = times(seed - through_rows, inverse, noise, step)
+        return step + 3
+
+    return undo_pivot
+
+
+undo_pivot = pivot_adjoint(subroutine(lambda x, y, noise, step: x * y))
