@@ -13,10 +13,10 @@ def three_threads(monkeypatch):
 
 @pytest.mark.parametrize(("limit", "expected"), [(0, 1), (2, 2), (9, 3)])
 def test_shares_run_at_once_and_the_caller_takes_the_first(limit, expected):
-    meeting, seen = threading.Barrier(expected, timeout=30), {}
+    barrier, seen = threading.Barrier(expected, timeout=30), {}
 
     def work(index, count):
-        meeting.wait()
+        barrier.wait()
         seen[index, count] = threading.current_thread()
 
     run_on_threads(work, limit)

@@ -16,7 +16,7 @@ from torchloop.errors import TorchloopError
 
 T = TypeVar("T")
 # Ranks wait for the slowest batch of each round; a rank that dies is noticed at once by its closed socket.
-_PATIENCE = timedelta(days=7)
+_TIMEOUT = timedelta(days=7)
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def join_ranks() -> Iterator[Ranks]:
     if size < 2 or not {"RANK", "MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys():
         yield Ranks()
         return
-    dist.init_process_group("gloo", timeout=_PATIENCE)
+    dist.init_process_group("gloo", timeout=_TIMEOUT)
     try:
         yield Ranks(dist.get_rank(), size, int(os.environ.get("LOCAL_RANK", 0)))
     finally:

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchloop.errors import TorchloopError
-from torchloop.kernels import patience, trials
+from torchloop.kernels import compile_policy, trials
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -28,7 +28,7 @@ class Engine(NamedTuple):
     numbers_per_leg: int = 16  # rough working memory of a solve, per leg and instance
     is_on_host: bool = False  # then reading a value, or working in pieces, costs nothing
     is_optional: bool = (
-        False  # chosen by "auto", which may pass over a kernel: see ``patience`` and ``trials``
+        False  # chosen by "auto", which may pass over a kernel: see ``compile_policy`` and ``trials``
     )
 
 
@@ -61,7 +61,7 @@ def select_engine(name: str, device: torch.device) -> Engine:
             raise TorchloopError(
                 "`engine` is 'fused' but NUMBA_DISABLE_JIT is set. Unset it, or use 'torch'."
             )
-        return CPU if name == "fused" or patience.always_compiles() else AUTO_CPU
+        return CPU if name == "fused" or compile_policy.always_compiles() else AUTO_CPU
     if device.type != "cuda":
         raise TorchloopError(
             f"`engine` is 'fused' but the model is on {device}; expected CPU or CUDA. Use 'torch'."
@@ -115,7 +115,7 @@ class Operation(Generic[P, T]):
         if not engine.is_on_host:
             like = max(tensors, key=Tensor.is_floating_point)  # the first that has a precision
             return trials.run(*ways, self._package, like)
-        return patience.run(
+        return compile_policy.run(
             *ways,
             lambda: ((self, *((each.shape, each.dtype) for each in tensors)), self._seconds(*args, **kwargs)),
         )

@@ -20,7 +20,7 @@ from numba import extending
 from numba.core import caching, cgutils, compiler, serialize
 
 from torchloop.kernels import cache
-from torchloop.kernels.patience import before_compiling
+from torchloop.kernels.compile_policy import before_compiling
 
 pack = cgutils.pack_array
 

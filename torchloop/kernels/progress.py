@@ -28,7 +28,7 @@ def progress(name: str, total: float) -> Iterator[Advance]:
     """Yields ``advance(amount)``, for any thread. A bar shows after two seconds, if stderr is a terminal."""
     began, lock, done = time.monotonic(), Lock(), 0.0
     bar: Any = None
-    patience = _QUIET_SECONDS if _wanted.get() else math.inf
+    delay = _QUIET_SECONDS if _wanted.get() else math.inf
 
     def advance(amount: float) -> None:
         nonlocal bar, done
@@ -36,7 +36,7 @@ def progress(name: str, total: float) -> Iterator[Advance]:
             done = min(done + amount, total)
             if bar is not None:
                 bar.update(done - bar.n)
-            elif time.monotonic() - began >= patience and _on_terminal():
+            elif time.monotonic() - began >= delay and _on_terminal():
                 from tqdm import tqdm  # even a disabled bar starts a thread
 
                 layout = "torchloop: {desc} {percentage:3.0f}%|{bar}| {remaining} left"

@@ -6,6 +6,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MOVED = {
+    "torchloop.kernels.patience": "torchloop.kernels.compile_policy",
     "torchloop.methods.auto.ladder": "torchloop.methods.auto.stored",
     "torchloop.methods.auto.rungs": "torchloop.methods.auto.stored",
     "torchloop.methods.pairs": "torchloop.methods.pfaffian.series.pairs",

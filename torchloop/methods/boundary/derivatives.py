@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchloop.kernels.dispatch import Engine
 from torchloop.methods.boundary.passes import NOISE, contract
-from torchloop.methods.boundary.plans.jets import jet
 from torchloop.methods.boundary.plans.shapes import Shapes, shapes
 from torchloop.methods.boundary.plans.spine import Spine
+from torchloop.methods.boundary.plans.tangents import with_tangents
 from torchloop.methods.gradients import central_difference
 
 # The largest entry of a direction, beside gates of size 1. It decides what a truncation keeps, and no more.
@@ -31,7 +31,9 @@ class Setting(NamedTuple):
 
 def derivative_shapes(spine: Spine, bond: int, order: int) -> Shapes:
     """Of the largest contraction that a derivative of ln Z of this order takes."""
-    return shapes(jet(spine, order - 1).spine, bond << order - 1) if order > 1 else shapes(spine, bond)
+    return (
+        shapes(with_tangents(spine, order - 1).spine, bond << order - 1) if order > 1 else shapes(spine, bond)
+    )
 
 
 def slopes(spine: Spine, gates: Tensor, environments: Tensor) -> Tensor:
@@ -122,7 +124,7 @@ def _along(setting: Setting, first: Tensor, gates: Tensor, directions: tuple[Ten
         centred = [
             part - mean * centred[k ^ 1 << bit] if k >> bit & 1 else part for k, part in enumerate(centred)
         ]
-    sources = jet(spine, len(directions)).sources
+    sources = with_tangents(spine, len(directions)).sources
     wider = sources.take(torch.cat([*centred, gates.new_zeros(len(gates), 1)], 1))
     found = contract[setting.engine](derivative_shapes(spine, setting.bond, len(directions) + 1), wider, True)
     environments = sources.sum(found.environments)[:, :-1].chunk(sets, 1)[::-1]

@@ -15,7 +15,7 @@ from itertools import pairwise
 import numpy as np
 
 from torchloop.methods.boundary.plans.drawing import Drawing
-from torchloop.methods.boundary.plans.sweep import MOVE, Visit, sweep
+from torchloop.methods.boundary.plans.sweep import MOVE, Absorption, sweep
 from torchloop.planning.embedding import incidence_links
 from torchloop.planning.faces import Link
 from torchloop.planning.layout import table_starts
@@ -100,19 +100,22 @@ class Network:
 @planned
 def network(drawing: Drawing) -> Network:
     builder = _Builder(drawing.structure)
-    for visit in all_visits(drawing):
-        builder.add(*visit)
+    for absorbed in all_absorptions(drawing):
+        builder.add(*absorbed)
     return builder.finish()
 
 
-def all_visits(drawing: Drawing) -> Iterator[tuple[Visit, Link | None, Link | None]]:
+def all_absorptions(drawing: Drawing) -> Iterator[tuple[Absorption, Link | None, Link | None]]:
     """Each with the edges that arrive and leave in the carried index. A pop or a push is one step."""
     structure = drawing.structure
     adjacency = adjacency_of(incidence_links(structure))
-    visits = list(sweep(adjacency, drawing.core, drawing.crosswise))
+    absorptions = list(sweep(adjacency, drawing.core, drawing.crosswise))
     for variable in np.flatnonzero(structure.degrees == 0).tolist():  # it sends its spin to itself
-        visits += [Visit(variable, [], [((variable, MOVE), 0)]), Visit(MOVE, [((variable, MOVE), 0)], [])]
-    return _with_carried_edges(visits)
+        absorptions += [
+            Absorption(variable, [], [((variable, MOVE), 0)]),
+            Absorption(MOVE, [((variable, MOVE), 0)], []),
+        ]
+    return _with_carried_edges(absorptions)
 
 
 def legs_by_link(structure: Structure) -> dict[Link, int]:
@@ -125,15 +128,17 @@ def legs_by_link(structure: Structure) -> dict[Link, int]:
     return legs
 
 
-def _with_carried_edges(visits: list[Visit]) -> Iterator[tuple[Visit, Link | None, Link | None]]:
+def _with_carried_edges(
+    absorptions: list[Absorption],
+) -> Iterator[tuple[Absorption, Link | None, Link | None]]:
     """An edge that would be pushed and at once popped stays with the centre, if both nodes keep a step."""
     arriving: Link | None = None
-    for (node, pops, pushes), following in pairwise([*visits, Visit(MOVE, [], [])]):
+    for (node, pops, pushes), following in pairwise([*absorptions, Absorption(MOVE, [], [])]):
         pops, leaving = pops[bool(arriving) :], None
         is_spare = len(pops) + len(pushes) > 1 and len(following.pops) + len(following.pushes) > 1
         if is_spare and pushes and pushes[-1:] == following.pops[:1]:
             pushes, leaving = pushes[:-1], pushes[-1][0]
-        yield Visit(node, pops, pushes), arriving, leaving
+        yield Absorption(node, pops, pushes), arriving, leaving
         arriving = leaving
 
 
@@ -146,43 +151,43 @@ class _Builder:
         self.half = legs_by_link(structure)
         self.first_entry = table_starts(structure.scopes)
 
-    def add(self, visit: Visit, arriving: Link | None, leaving: Link | None) -> None:
-        is_factor = visit.node >= self.structure.num_variables
-        is_move = visit.node == MOVE and bool(visit.pushes or leaving)
-        (self._add_factor if is_factor or is_move else self._add_variable)(visit, arriving, leaving)
+    def add(self, absorbed: Absorption, arriving: Link | None, leaving: Link | None) -> None:
+        is_factor = absorbed.node >= self.structure.num_variables
+        is_move = absorbed.node == MOVE and bool(absorbed.pushes or leaving)
+        (self._add_factor if is_factor or is_move else self._add_variable)(absorbed, arriving, leaving)
 
-    def _add_variable(self, visit: Visit, arriving: Link | None, leaving: Link | None) -> None:
-        node, legs = visit.node, self.structure.num_legs
+    def _add_variable(self, absorbed: Absorption, arriving: Link | None, leaving: Link | None) -> None:
+        node, legs = absorbed.node, self.structure.num_legs
 
         def half(edge: Link | None) -> int:
             return legs + NOTHING if edge is None else self.half.get((node, sum(edge) - node), legs + SPIN)
 
-        edges = visit.pops + visit.pushes
+        edges = absorbed.pops + absorbed.pushes
         between = [half(arriving), *[legs + SPIN] * (len(edges) - 1), half(leaving)]
         # The field goes where the pops end, so that both passes have it before they truncate.
-        weighted = max(len(visit.pops) - 1, 0) if node != MOVE else -1
+        weighted = max(len(absorbed.pops) - 1, 0) if node != MOVE else -1
         for place, (edge, side) in enumerate(edges):
-            pops, (before, after) = place < len(visit.pops), between[place : place + 2]
+            pops, (before, after) = place < len(absorbed.pops), between[place : place + 2]
             variable = node if place == weighted else self.structure.num_variables
             sides = (before, after) if pops else (after, before)
             self.recipes.append((len(self.steps), variable, half(edge), *sides))
             self.steps.append((pops, side, 1 if after == legs + NOTHING else 2, True))
 
-    def _add_factor(self, visit: Visit, arriving: Link | None, leaving: Link | None) -> None:
+    def _add_factor(self, absorbed: Absorption, arriving: Link | None, leaving: Link | None) -> None:
         """The carried index is a list of legs, latest first. One gate turns incoming into outgoing."""
-        incoming = [edge[0] for edge, _ in reversed(visit.pops)] + ([arriving[0]] if arriving else [])
-        outgoing = [edge[1] for edge, _ in visit.pushes] + ([leaving[1]] if leaving else [])
-        gate = len(self.steps) + max(len(visit.pops) - 1, 0) if visit.node != MOVE else -1
-        for count, (_, side) in enumerate(visit.pops, 1):
-            legs = len(outgoing) if count == len(visit.pops) else count + bool(arriving)
+        incoming = [edge[0] for edge, _ in reversed(absorbed.pops)] + ([arriving[0]] if arriving else [])
+        outgoing = [edge[1] for edge, _ in absorbed.pushes] + ([leaving[1]] if leaving else [])
+        gate = len(self.steps) + max(len(absorbed.pops) - 1, 0) if absorbed.node != MOVE else -1
+        for count, (_, side) in enumerate(absorbed.pops, 1):
+            legs = len(outgoing) if count == len(absorbed.pops) else count + bool(arriving)
             self.steps.append((True, side, 1 << legs, len(self.steps) == gate))
-        for count, (_, side) in enumerate(visit.pushes, 1):
+        for count, (_, side) in enumerate(absorbed.pushes, 1):
             self.steps.append((False, side, 1 << len(outgoing) - count, len(self.steps) == gate))
-        if visit.node != MOVE:
-            factor = visit.node - self.structure.num_variables
+        if absorbed.node != MOVE:
+            factor = absorbed.node - self.structure.num_variables
             scope = self.structure.scopes[factor]
             entries = np.arange(*self.first_entry[factor : factor + 2]).reshape((2,) * len(scope))
-            axes = incoming + outgoing if visit.pops else outgoing + incoming
+            axes = incoming + outgoing if absorbed.pops else outgoing + incoming
             self.tables.append((gate, entries.transpose(list(map(scope.index, axes))).ravel()))
 
     def finish(self) -> Network:

@@ -17,14 +17,14 @@ MOVE = -1  # in place of a node: an edge changes stacks
 _PENDANT = -1  # the level of trees that hang off the loops: they go at once, and so depth first
 
 
-class Visit(NamedTuple):
+class Absorption(NamedTuple):
     node: int
     pops: list[tuple[Link, int]]  # each edge as (earlier node, later node), with its stack: 0 or 1
     pushes: list[tuple[Link, int]]
 
 
-def sweep(adjacency: dict[int, list[int]], core: Rotation, crosswise: bool) -> Iterator[Visit]:
-    """Visit every node of ``adjacency``, whose 2-core is drawn as ``core``, a component at a time."""
+def sweep(adjacency: dict[int, list[int]], core: Rotation, crosswise: bool) -> Iterator[Absorption]:
+    """Absorb every node of ``adjacency``, whose 2-core is drawn as ``core``, a component at a time."""
     for component in BreadthFirst(adjacency).forest():
         loops = {node: core[node] for node in component if node in core}
         rotation = {
@@ -43,7 +43,7 @@ def sweep(adjacency: dict[int, list[int]], core: Rotation, crosswise: bool) -> I
         yield from _zigzag(rotation, start, level)
 
 
-def _zigzag(rotation: Rotation, start: int, level: dict[int, int]) -> Iterator[Visit]:
+def _zigzag(rotation: Rotation, start: int, level: dict[int, int]) -> Iterator[Absorption]:
     # An entry is an edge, and how many entries from it downwards lead to the same node.
     stacks: tuple[list[tuple[Link, int]], ...] = ([], [])
     cut_edges, done = dict.fromkeys(rotation, 0), set[int]()
@@ -69,7 +69,7 @@ def _zigzag(rotation: Rotation, start: int, level: dict[int, int]) -> Iterator[V
         for other in later:
             cut_edges[other] += 1
         done.add(node)
-        yield Visit(node, pops, [push((node, other)) for other in (later[::-1] if behind else later)])
+        yield Absorption(node, pops, [push((node, other)) for other in (later[::-1] if behind else later)])
         if len(done) == len(rotation):
             return
         while True:
@@ -78,6 +78,6 @@ def _zigzag(rotation: Rotation, start: int, level: dict[int, int]) -> Iterator[V
                 break
             if stacks[1 - behind]:
                 edge = stacks[1 - behind].pop()[0]
-                yield Visit(MOVE, [(edge, 1 - behind)], [push(edge)])
+                yield Absorption(MOVE, [(edge, 1 - behind)], [push(edge)])
             else:
                 behind, reach = 1 - behind, reach + 1

@@ -5,8 +5,8 @@ variable's half of that leg. A factor of three or more decides all its variables
 dual vectors, which pick out the decided spin. So the forward state is a product, and its overlap with the
 backward state needs only a vector for each depth of each stack.
 
-A *stop* is a node of the sweep. It weighs the ``2^new`` choices by some tables and by that overlap, taken
-just after the step whose gate holds the node's weight, and then pushes its legs.
+A *stop* is a node of the sweep, at which ``new`` variables are decided. It weighs their ``2^new`` choices by
+the node's tables, and by that overlap just after the gate with the node's weight. Then it pushes its legs.
 """
 
 from dataclasses import dataclass
@@ -16,8 +16,8 @@ import numpy as np
 
 from torchloop.methods.boundary.plans.drawing import Drawing
 from torchloop.methods.boundary.plans.shapes import BACKWARD, Shapes
-from torchloop.methods.boundary.plans.spine import all_visits, legs_by_link
-from torchloop.methods.boundary.plans.sweep import MOVE, Visit
+from torchloop.methods.boundary.plans.spine import all_absorptions, legs_by_link
+from torchloop.methods.boundary.plans.sweep import MOVE, Absorption
 from torchloop.planning.faces import Link
 from torchloop.planning.layout import table_starts
 from torchloop.planning.structure import Structure
@@ -67,9 +67,9 @@ class Walk:
 @planned
 def walk(drawing: Drawing) -> Walk:
     builder, step = _Builder(drawing.structure), 0
-    for visit, _, leaving in all_visits(drawing):
-        builder.add(visit, leaving, step)
-        step += len(visit.pops) + len(visit.pushes)
+    for absorbed, _, leaving in all_absorptions(drawing):
+        builder.add(absorbed, leaving, step)
+        step += len(absorbed.pops) + len(absorbed.pushes)
     return builder.finish()
 
 
@@ -105,17 +105,17 @@ class _Builder:
         self.first_entry = table_starts(structure.scopes)
         # For each stop: its step, terms, the vectors of its indices, and pushes (step, vector, variable).
         self.stops: list[tuple[int, list[Term], list[int], list[tuple[int, int, int]]]] = []
-        self.visited = set[int]()
+        self.decided = set[int]()
 
     def _vector(self, edge: Link) -> tuple[int, int]:
-        """What an edge holds, and whose spin picks it."""
+        """The vector that an edge holds, and the variable whose spin selects its row."""
         count, legs = self.structure.num_variables, self.structure.num_legs
         if edge[0] >= count:
             return legs + self.legs[edge[::-1]], edge[1]
         return self.legs.get(edge, 2 * legs), edge[0]
 
-    def add(self, visit: Visit, leaving: Link | None, step: int) -> None:
-        structure, (node, pops, pushed) = self.structure, visit
+    def add(self, absorbed: Absorption, leaving: Link | None, step: int) -> None:
+        structure, (node, pops, pushed) = self.structure, absorbed
         pushes = [(at, *self._vector(edge)) for at, (edge, _) in enumerate(pushed, step + len(pops))]
         if node == MOVE:
             self.stops += [(-1, [], [], pushes)] * bool(pushes)
@@ -126,10 +126,10 @@ class _Builder:
         else:
             terms = [(structure.num_entries + 2 * node, [node])]
             for other in structure.neighbours[node]:
-                if other in self.visited and (node, other) in self.legs:
+                if other in self.decided and (node, other) in self.legs:
                     edge = self.legs[node, other] // 2
                     terms.append((4 * edge, structure.scopes[edge]))
-            self.visited.add(node)
+            self.decided.add(node)
             # Between a variable's steps, the carried index is its spin.
             if len(pushes) > (taken := 0 if pops else 1):
                 ahead = [*ahead[:taken], (2 * structure.num_legs, node)]

@@ -17,7 +17,7 @@ from torch.testing import assert_close
 from tests.oracles import random_factor_graph, random_ising
 from torchloop import Auto, BoundaryMPS, Ising, Pfaffian, PfaffianPairs, log_partition, marginals
 from torchloop.generators import grid
-from torchloop.kernels import cache, lanes, patience
+from torchloop.kernels import cache, compile_policy, lanes
 from torchloop.kernels.dispatch import AUTO_CPU, CPU, Operation
 from torchloop.kernels.lanes import kernel
 from torchloop.kernels.threads import run_on_threads
@@ -30,9 +30,9 @@ ROOT = Path(__file__).parents[2]
 @pytest.fixture(autouse=True)
 def new_process(monkeypatch):
     monkeypatch.delenv("TORCHLOOP_ALWAYS_COMPILE")
-    monkeypatch.setattr(patience, "_lost", 0.0)
-    monkeypatch.setattr(patience, "_missed", set())
-    patience._explain.cache_clear()
+    monkeypatch.setattr(compile_policy, "_seconds_lost", 0.0)
+    monkeypatch.setattr(compile_policy, "_not_cached", set())
+    compile_policy._explain.cache_clear()
 
 
 @pytest.fixture
@@ -63,7 +63,7 @@ def test_the_readme_example_imports_no_compiler_on_a_fresh_install(tmp_path):
 
 def test_the_time_lost_is_no_part_of_a_kernels_name(monkeypatch):
     before = cache.fingerprint(vars(lanes))
-    monkeypatch.setattr(patience, "_lost", 1.0)
+    monkeypatch.setattr(compile_policy, "_seconds_lost", 1.0)
     assert cache.fingerprint(vars(lanes)) == before
 
 
@@ -75,13 +75,15 @@ def test_a_small_job_compiles_nothing_but_uses_what_is_cached(new_operation, tmp
 
 def test_a_missing_kernel_is_looked_for_once_for_each_shape(new_operation):
     operation = new_operation()
-    with mock.patch.object(patience, "_without_compiling", wraps=patience._without_compiling) as attempt:
+    with mock.patch.object(
+        compile_policy, "_without_compiling", wraps=compile_policy._without_compiling
+    ) as attempt:
         assert {operation[AUTO_CPU](torch.zeros(size)) for size in (9, 9, 9, 2)} == {"definition"}
     assert attempt.call_count == 2
 
 
 def test_a_loop_of_small_jobs_reaches_the_kernels(new_operation, monkeypatch):
-    monkeypatch.setattr(patience, "COMPILE_SECONDS", 1.0)
+    monkeypatch.setattr(compile_policy, "COMPILE_SECONDS", 1.0)
     operation = new_operation(0.1)
     ways = [operation[AUTO_CPU](torch.zeros(9)) for _ in range(11)]
     assert ways[0] == "definition" and ways[-1] == "kernel" and ways == sorted(ways)
@@ -102,11 +104,11 @@ def test_a_high_bond_makes_a_job_large():
         estimate[CPU]
         with mock.patch.dict(estimate._kernels, cpu=mock.Mock(side_effect=KeyError)), pytest.raises(KeyError):
             log_partition(model, BoundaryMPS(32))
-    assert patience._lost > patience.COMPILE_SECONDS
+    assert compile_policy._seconds_lost > compile_policy.COMPILE_SECONDS
 
 
 def nothing_is_compiled():
-    return mock.patch.object(patience, "_without_compiling", side_effect=patience._NotCompiled)
+    return mock.patch.object(compile_policy, "_without_compiling", side_effect=compile_policy._NotCompiled)
 
 
 def spoiled():
@@ -127,7 +129,7 @@ def test_the_precision_and_the_statuses_are_those_of_the_kernels(model, method):
 
     with nothing_is_compiled():
         found = run("auto")
-    assert patience._lost > 0
+    assert compile_policy._seconds_lost > 0
     assert_close(found, run("fused"), rtol=0, atol=1e-7)
 
 
@@ -136,7 +138,7 @@ def test_forward_and_backward_may_go_different_ways(method):
     model, by_definition, by_kernel = (
         random_ising(grid(4), (2,)),
         nothing_is_compiled,
-        partial(mock.patch.object, patience, "_lost", torch.inf),
+        partial(mock.patch.object, compile_policy, "_seconds_lost", torch.inf),
     )
     expected = 2 * marginals(model, method, engine="torch").variables - 1
     for forward, backward in ((by_definition, by_kernel), (by_kernel, by_definition)):
@@ -151,4 +153,4 @@ def test_dense_pfaffians_do_not_wait_either():
     A = torch.randn(3, 6, 6, generator=torch.Generator().manual_seed(0)).double()
     with nothing_is_compiled():
         assert_close(slogpf(A - A.mT).logabspf, (A - A.mT).logdet() / 2)
-    assert patience._lost > 0
+    assert compile_policy._seconds_lost > 0

@@ -12,13 +12,13 @@ from torchloop.support.caching import planned
 from torchloop.support.indexing import IndexMap
 
 
-class Jet(NamedTuple):
+class TangentSpine(NamedTuple):
     spine: Spine
     sources: IndexMap  # its entry -> (the set that it applies, the plain entry), or one more bin for a zero
 
 
 @planned
-def jet(spine: Spine, directions: int) -> Jet:
+def with_tangents(spine: Spine, directions: int) -> TangentSpine:
     sets, count = 1 << directions, spine.starts[-1]
     wider = Spine(spine.pops, spine.side, spine.carried * sets, spine.gated)
     step = wider.step_of_entry.index
@@ -26,4 +26,4 @@ def jet(spine: Spine, directions: int) -> Jet:
     entry = spine.starts[step] + row // sets * spine.narrow[step] + column // sets
     before, after = np.where(spine.pops[step], [row, column], [column, row]) % sets
     sources = np.where(before & ~after, sets * count, (after ^ before) * count + entry)
-    return Jet(wider, IndexMap(sources, sets * count + 1))
+    return TangentSpine(wider, IndexMap(sources, sets * count + 1))

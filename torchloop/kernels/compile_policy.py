@@ -25,8 +25,8 @@ LARGE_SECONDS = 2.0  # the guess at a definition's time that makes a job large
 COMPILE_SECONDS = 10.0
 
 _may_compile = ContextVar("may_compile", default=True)
-_lost = 0.0
-_missed: set[Hashable] = set()  # looking for a kernel takes longer than many a definition
+_seconds_lost = 0.0  # in definitions that ran in place of a kernel
+_not_cached: set[Hashable] = set()  # Looking for a kernel again can take longer than its definition.
 
 
 class _NotCompiled(Exception):
@@ -40,21 +40,21 @@ def always_compiles() -> bool:
 def run(
     kernel: Callable[[], T], definition: Callable[[], T], describe: Callable[[], tuple[Hashable, float]]
 ) -> T:
-    """Either way to the same result. ``describe`` names the work, and guesses the definition's time."""
-    global _lost
-    if _lost >= COMPILE_SECONDS:
+    """Run one of the two, which agree. ``describe`` names the work, and guesses the definition's time."""
+    global _seconds_lost
+    if _seconds_lost >= COMPILE_SECONDS:
         return kernel()
-    (work, seconds), before, began = describe(), _lost, time.perf_counter()
+    (work, seconds), before, began = describe(), _seconds_lost, time.perf_counter()
     if seconds > LARGE_SECONDS:
-        _lost = math.inf
+        _seconds_lost = math.inf
         return kernel()
     # With an empty cache, importing Numba would be for nothing.
-    if work not in _missed and ("numba" in sys.modules or cache.has_kernels()):
+    if work not in _not_cached and ("numba" in sys.modules or cache.has_kernels()):
         with suppress(_NotCompiled):
             return copy_context().run(_without_compiling, kernel)
-        _missed.add(work)
+        _not_cached.add(work)
     result = definition()
-    _lost = max(_lost, before + time.perf_counter() - began)  # a definition may hold other operations
+    _seconds_lost = max(_seconds_lost, before + time.perf_counter() - began)  # Definitions can nest.
     return result
 
 
