@@ -8,8 +8,8 @@ from torchloop.methods.auto.method import Auto
 Bond = Eliminated = FieldFree = Unchecked = SimpleNamespace
 
 
-class Ladder:
+class Ladder(Auto):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Become the ``Auto`` that this was made from."""
         vars(self)["max_error"] = state["target"] if state["is_required"] else None
-        self.__class__ = Auto  # type: ignore[assignment]
+        object.__setattr__(self, "__class__", Auto)
