@@ -1,7 +1,7 @@
 """Exact samples and best states: eliminate every variable, then decide them in the reverse order.
 
-With ``f`` the product of all tables that hold a variable when it goes, its odds given the later ones are
-``f(1, later) / f(0, later)``. Summing gives the chain rule of the distribution, and maximising a best state.
+With ``f`` the product of the tables that hold a variable when it is eliminated, its odds given the later
+variables are ``f(1, later) / f(0, later)``. Elimination by sums gives samples, and by maxima a best state.
 """
 
 from collections.abc import Callable, Iterator
@@ -47,7 +47,7 @@ def draw_exactly(potentials: Potentials, noise: Tensor) -> tuple[Tensor, Tensor]
 
 
 def best_exactly(potentials: Potentials) -> Tensor:
-    """``[N, B, 1]``."""
+    """A best state of each instance, ``[N, B, 1]``."""
     states = torch.zeros_like(potentials.fields.T[..., None], dtype=torch.bool)
     for rows in _tiles(potentials, "most_likely", 1):
         choices = _eliminate(potentials.rows(rows), torch.maximum, torch.lt)[1]
@@ -65,7 +65,7 @@ def _tiles(potentials: Potentials, query: str, samples: int) -> Iterator[slice]:
 
 
 def _eliminate(potentials: Potentials, combine: Binary, compare: Binary) -> tuple[Tensor, list[Tensor]]:
-    """All of the model combined, ``[B]``; and for each stage ``compare(down, up)``, ``[entries, B]``."""
+    """ln Z or the highest score, ``[B]``; and for each stage ``compare(down, up)``, ``[entries, B]``."""
     (rounds, core), kept = peel(potentials.structure), []
     pool, total = levelled_pool(potentials)
     for peeled in rounds:
@@ -90,7 +90,7 @@ def _eliminate(potentials: Potentials, combine: Binary, compare: Binary) -> tupl
 
 
 def _backwards(structure: Structure, kept: list[Tensor], states: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """Each stage's variables, and their tables ``[V, B, S]`` at the ``states`` that are written meanwhile."""
+    """Each stage's variables, and their entries ``[V, B, S]``. The caller fills ``states`` as it goes."""
     for stage in reversed(stages(structure)):
         entries = _entries(stage, states)
         values = kept.pop().T.gather(1, entries.transpose(0, 1).flatten(1))

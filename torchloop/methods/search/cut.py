@@ -28,11 +28,11 @@ def best_by_cut(edges: np.ndarray, couplings: np.ndarray, fields: np.ndarray) ->
 
 
 def _source_side(graph: Any) -> np.ndarray:
-    """Of a minimum cut, to the rounding of its weight.
+    """The nodes on the source's side of a cut that is minimal up to the rounding of its weight.
 
-    Capacities are rounded down to integers, so the flow is a true one, and what it leaves of a cut, the gap,
-    bounds how far that is from the least. No least cut crosses an arc with more than the gap left. That
-    settles nearly every node, and the rest go round again in a finer unit.
+    SciPy needs integer capacities. They are rounded down, so its flow is feasible, and the capacity that the
+    flow leaves on the cut (the gap) bounds the cut's excess. No minimum cut crosses an arc with more than the
+    gap left. That settles nearly every node, and the rest are solved again in a finer unit.
     """
     from scipy.sparse.csgraph import maximum_flow
 

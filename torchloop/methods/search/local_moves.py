@@ -15,7 +15,7 @@ from torchloop.methods.search.signs import components
 from torchloop.potentials import IsingPotentials, Potentials
 from torchloop.support.indexing import constant
 
-# Temperatures are in units of the median factor's strength. While cooling, a zero is only this unlikely.
+# Temperatures are in units of the median factor's strength. While cooling, a zero costs a finite depth.
 _HOT, _COLD, _ZERO_DEPTH = 2.5, 0.1, 4.0
 _SWEEPS, _REPLICAS = 500, 8
 
@@ -48,7 +48,7 @@ def _sweep(potentials: Potentials, states: Tensor, thresholds: Tensor | float) -
 def descend(potentials: Potentials, states: Tensor) -> Tensor:
     """From ``states`` ``[N, B, S]`` to ones that no single flip improves."""
     potentials = softened(rescaled(potentials, 1.0))
-    for _ in range(_SWEEPS):  # rounding in large tables could otherwise flip for ever
+    for _ in range(_SWEEPS):  # Without a limit, rounding could keep a spin flipping for ever.
         before, states = states, _sweep(potentials, states, 64 * torch.finfo(potentials.offset.dtype).eps)
         if torch.equal(before, states):
             break
@@ -76,7 +76,7 @@ def recombine(potentials: Potentials, ours: Tensor, theirs: Tensor) -> Tensor:
 
 
 def anneal(potentials: Potentials) -> Tensor:
-    """``[N, B, 1]``. All instances share one fixed stream of noise, so the answer repeats in any batch."""
+    """States ``[N, B, 1]``. All instances share one fixed stream of noise, so the batch has no effect."""
     cooled, like = softened(rescaled(potentials, 1.0), _ZERO_DEPTH), potentials.fields
     states, generator = (like.T > 0)[:, :, None].repeat(1, 1, _REPLICAS), torch.Generator(like.device)
     generator.manual_seed(0)
@@ -87,5 +87,5 @@ def anneal(potentials: Potentials) -> Tensor:
             states = _sweep(cooled, states, temperature * noise)
             advance(1)
     replicas = descend(potentials, states).split(1, 2)
-    # In weak fields a replica is nearly as good upside down, and then it differs in other patches.
+    # In weak fields a replica is nearly as good with every spin flipped, and that offers other patches.
     return reduce(partial(recombine, potentials), [*replicas, *(~replica for replica in replicas)])

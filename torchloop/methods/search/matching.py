@@ -1,8 +1,8 @@
 """A best state of a planar model without fields, by minimum-weight matching on the dual.
 
-Flipping a set of spins changes the edges of a union of the dual's cycles, and loses twice their sum of
-``J s t``. PyMatching finds the cheapest such union, but only for integer weights. Costs are rounded down for
-it, so that its answer bounds every true one: a state is proven best once no union is below zero.
+The edges that change when a set of spins flips form a union of the dual's cycles, and the score falls by
+twice their sum of ``J s t``. PyMatching finds the cheapest union, but needs integer costs. Rounding them down
+makes its answer a lower bound, so a state is proven best once the cheapest union costs zero or more.
 """
 
 import math
@@ -30,8 +30,8 @@ def best_by_matching(structure: Structure, dual: Dual, couplings: np.ndarray) ->
 
 
 def _lightest_cut(dual: Dual, couplings: np.ndarray) -> tuple[np.ndarray, bool]:
-    """A union that is below zero only by the rounding settles nothing. Any other cycle lacks one of its
-    edges, so the search goes on with each of them left out in turn."""
+    """The edges that a best state cuts, and whether that is proven. If a union is negative only through
+    rounding, any other cycle lacks one of its edges, so the search leaves each of them out in turn."""
     most = min(_MOST_WEIGHT, _MOST_DISTANCE // dual.span)
     cut, pending, tried = np.zeros(len(couplings), bool), [frozenset[int]()], set[frozenset[int]]()
     if unit := _common_unit(np.abs(couplings), most):
@@ -57,7 +57,7 @@ def _lightest_cut(dual: Dual, couplings: np.ndarray) -> tuple[np.ndarray, bool]:
 
 
 def _common_unit(sizes: np.ndarray, most: int) -> float | None:
-    """A number of which each size is a multiple, at most ``most`` times: then ties stay ties."""
+    """A number of which each size is a multiple, at most ``most`` times. In that unit, ties are exact."""
     largest, parts = sizes.max(initial=0.0) or 1.0, 1
     while parts <= most:
         multiples = sizes / largest * parts

@@ -59,7 +59,7 @@ def _tables(potentials: Potentials, group: Group) -> Tensor:
 
 
 def is_zero(potentials: Potentials) -> Tensor:
-    """Shaped like the weights."""
+    """Which of the weights stand for a zero in a table."""
     return (potentials.weights < LOG_ZERO / 2) & (not isinstance(potentials, IsingPotentials))
 
 
@@ -88,7 +88,7 @@ def rescaled(potentials: Potentials, strength: float) -> Potentials:
 
 
 def softened(potentials: Potentials, depth: float | None = None) -> Potentials:
-    """With each zero ``depth`` below its table's best entry; by default, so far that nothing outweighs it."""
+    """Each zero becomes an entry ``depth`` below its table's best. By default nothing can outweigh that."""
     zeros = is_zero(potentials)
     if not zeros.any():
         return potentials

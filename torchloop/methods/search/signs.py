@@ -14,7 +14,7 @@ def satisfying_states(count: int, edges: np.ndarray, differ: np.ndarray) -> np.n
 def state_components(count: int, edges: np.ndarray, differ: np.ndarray) -> np.ndarray:
     """``[count, 2]``: the component of each state of each variable, when those that go together are joined.
 
-    A variable's two states share one just when a cycle within its reach differs an odd number of times.
+    A variable's two states share a component when it is connected to a cycle with an odd number of marks.
     """
     first, second = 2 * edges[:, 0], 2 * edges[:, 1] + differ
     ends = np.concatenate([first, first ^ 1]), np.concatenate([second, second ^ 1])

@@ -1,7 +1,7 @@
 """A beam search along the boundary.
 
-Partial states are ranked by their marginal in a cold copy of the model, which the backward boundary gives
-and which is mostly that of their best completion. Of those that agree along the cut, only the best is kept.
+The backward boundary gives each partial state's marginal in a cold copy of the model. The best completion
+dominates that marginal, so it serves as a rank. Of the states that agree along the cut, the best is kept.
 """
 
 import math
@@ -23,7 +23,7 @@ from torchloop.support.indexing import constant
 
 
 def beam_search(potentials: Potentials, method: BoundaryMPS, beam: int, context: Context) -> Tensor:
-    """``[N, B, 1]``, for ``potentials`` that are already cold."""
+    """The best states found, ``[N, B, 1]``, for ``potentials`` that are already cold."""
     structure = potentials.structure
     shapes, plan = method.shapes(structure), walk(require_drawing(structure, method.crosswise))
     per_walker = 4 * shapes.spine.width * (shapes.bond + 2) + len(plan.stops) + beam

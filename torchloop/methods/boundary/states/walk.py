@@ -59,15 +59,15 @@ def guide(potentials: Potentials, method: BoundaryMPS, context: Context) -> Guid
 
 
 def least_overlap(dtype: torch.dtype) -> float:
-    """Added to each overlap, so that where the guide sees no future the tables decide."""
+    """This is added to each overlap, so that the tables decide where the boundary gives every choice zero."""
     return float(torch.finfo(dtype).tiny ** 0.5)
 
 
 class Walkers:
     """``count`` partial states of each instance.
 
-    For each slot they hold their overlap with the backward sites up to that depth, scaled to a sum of 1 and
-    followed by the logarithm of that scale.
+    A slot is a depth in one of the boundary's stacks. For each slot, a walker holds its overlap with the
+    backward sites up to that depth, scaled to a sum of 1, and then the logarithm of that scale.
     """
 
     def __init__(self, guide: Guide, count: int) -> None:
@@ -103,7 +103,7 @@ class Walkers:
         return overlaps, self.slots[:, :, at.below, -1:] + self.slots[:, :, at.across, -1:]
 
     def _through_site(self, at: Place) -> Tensor:
-        """``[B, count, x, inner]``."""
+        """The slot below, times the step's site: ``[B, count, x, inner]``."""
         site = self.guide.kept.narrow(1, at.site, 2 * at.outer * at.inner).unflatten(1, (at.outer, -1))
         return (self.slots[:, :, at.below, : at.outer] @ site).unflatten(2, (2, -1))
 
@@ -127,7 +127,7 @@ class Walkers:
 
 
 def bits(choices: Tensor, count: int) -> Tensor:
-    """``[..., count]``, the last changing fastest."""
+    """The ``count`` lowest bits of each choice, ``[..., count]``, with the lowest last."""
     return choices[..., None] >> torch.arange(count - 1, -1, -1, device=choices.device) & 1
 
 

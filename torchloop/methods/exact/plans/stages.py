@@ -14,7 +14,7 @@ from torchloop.support.ragged import run_starts
 
 
 class Stage(NamedTuple):
-    """Each variable has a table on its parents, and the tables lie end to end."""
+    """Each variable has a table on its parents, which are eliminated later. The tables lie end to end."""
 
     variables: np.ndarray  # [V]
     parents: np.ndarray  # [most parents, V]
@@ -33,7 +33,7 @@ def stages(structure: Structure) -> list[Stage]:
 
 
 def _stage(buckets: Sequence[Scope]) -> Stage:
-    """From scopes that end in the variable to decide."""
+    """Each of ``buckets`` lists a variable's parents, and then the variable."""
     counts = np.array([len(scope) - 1 for scope in buckets])
     padded = [[*scope[-2::-1], *[0] * (counts.max() + 1 - len(scope))] for scope in buckets]
     place = np.arange(counts.max())[:, None]

@@ -26,7 +26,7 @@ from torchloop.methods.boundary.states.cpu.steps import (
 )
 from torchloop.methods.boundary.states.walk import Guide
 
-_WIDEST = 256  # each candidate is compared with the whole beam, so beyond this sorting is quicker
+_WIDEST = 256  # The kernel compares each candidate with the whole beam. Beyond this, sorting is quicker.
 # The columns of a list of candidates. A candidate is its parent's place times the choices, plus its choice.
 _RANK, _SCORE, _CUT, _CANDIDATE, _ROW, _COLUMNS = range(6)
 

@@ -36,7 +36,7 @@ from torchloop.methods.boundary.states.cpu.steps import (
 from torchloop.methods.boundary.states.walk import Guide, draw
 
 _LEAST_EXPONENT = -700.0
-_LANES = 16  # each decision waits for the last, so only more samples at once keep the core busy
+_LANES = 16  # Each decision depends on the one before, so it takes many samples to keep a core busy.
 
 
 @subroutine
