@@ -18,6 +18,8 @@ PLANS = {
     "fronts past 64 rows": generators.grid(34),
     "hub": Plan(nx.wheel_graph(30)),
     "three-variable factors": Plan([(0, 1, 2), (2, 3, 4), (4, 0), (1,)]),
+    "a bridge": Plan(nx.barbell_graph(3, 0)),
+    "a chain of bridges": Plan(nx.barbell_graph(4, 3)),
     "one edge": Plan([(0, 1), (1, 2), (2, 0), (3, 4)], num_variables=6),
     **{f"random {seed}": Plan(random_planar_graph(25, seed, keep=0.5 + seed / 10)) for seed in range(5)},
 }

@@ -66,7 +66,7 @@ class _Writer:
 
     def close(self) -> tuple[np.ndarray, np.ndarray]:
         """The stages of what was listed, ``[stages, 3]``: first instruction, stop and kind; and their times.
-        Instructions of one time and target take turns."""
+        Instructions that change nothing are dropped, and those of one time and target take turns."""
         listed, self.listed = np.concatenate(self.listed, 1), []
         listed = listed[:, np.lexsort((listed[-1], listed[0]))]
         target, source, *_, count, _, time = listed
@@ -96,8 +96,7 @@ class _Panels:
             heights[parent] = 1 + max(heights[left], heights[right])
         self.heights, self.span = np.array(heights[:-1]), fronts.max_size + 2
         self.end = 2 + self.span * (int(self.heights.max()) + 1)  # times 0 and 1 come before any front
-        self.by_height = np.argsort(self.heights, kind="stable")
-        self.levels = np.searchsorted(self.heights[self.by_height], np.arange(self.heights.max() + 2))
+        # Each row of the matrix is eliminated by one front, its owner, at some place among that one's rows.
         self.owner, self.place = np.zeros((2, fronts.num_rows + 1), np.int64)
         front, row = run_items(self.pivots)
         self.owner[self.row(front, row)], self.place[self.row(front, row)] = front, row
@@ -125,8 +124,9 @@ class _Panels:
 
     def shared(self, room: np.ndarray) -> tuple[np.ndarray, int]:
         """Where each front's ``room`` starts in a run that every height uses again, and the run's length."""
-        starts, firsts = np.empty_like(room), run_starts(room[self.by_height])
-        starts[self.by_height] = firsts - firsts[self.levels[:-1]].repeat(np.diff(self.levels))
+        order, starts = np.argsort(self.heights, kind="stable"), np.empty_like(room)
+        starts[order] = run_starts(room[order])
+        starts -= run_starts(np.bincount(self.heights, room).astype(room.dtype))[self.heights]
         return starts, int((starts + room).max())
 
     def triangles(self, chosen: np.ndarray, gap: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -177,26 +177,25 @@ def skew_stages(matrix: SkewMatrix, differentiate: bool) -> SkewStages:
     is_own = i < fronts.pivots[front]
     is_pivot = is_own & (j == i ^ 1)
     is_early, start = np.zeros(panels.size, bool), np.full(panels.size, ZERO)
-    is_early[np.concatenate([given, cells[~is_own], seam])], start[cells[is_pivot]] = True, ONE
+    is_early[np.concatenate([given, cells[~is_own], seam])] = True
+    start[cells[is_pivot]] = ONE
 
+    # The spare run holds first the noise, then each height's rows, or else the adjoint's squares.
     room, has_home = 2 * steps * widths, is_early | differentiate
-    rows = run_starts(room) if differentiate else panels.shared(room)[0]
-    squares, busiest = panels.shared(widths**2 if differentiate else room)
+    in_spare, busiest = panels.shared(widths**2 if differentiate else room)
     kept, spare, weights, inverses, first_home, slopes, size = _regions(
         int(room.sum()) * differentiate,
         max(busiest, entries, num_pivots + len(fronts)),
         *(pairs, num_pivots, int(has_home.sum()), pairs * differentiate),
     )
-    homes, rows, first_inverse = (
-        first_home + np.cumsum(has_home) - 1,
-        kept + rows,
-        inverses + run_starts(steps),
-    )
+    rows = kept + run_starts(room) if differentiate else spare + in_spare
+    homes, first_inverse = first_home + np.cumsum(has_home) - 1, inverses + run_starts(steps)
 
     def row(front: np.ndarray, k: Index, column: np.ndarray) -> np.ndarray:
         """A front's rows lack the first two columns."""
         return rows[front] + k * widths[front] + column - 2
 
+    # Time 0 makes the entries, time 1 adds their noise, and then each cell of each front gets one wedge.
     ends = [np.where(end.index < pairs, weights + end.index, ONE) for end in (matrix.first, matrix.second)]
     writer.add(0, homes[given], -1 - start[given], *ends, 1, sign=matrix.signs[0])
     writer.add(1, homes[given], homes[given], homes[given], spare + np.arange(entries), 1)
@@ -210,7 +209,7 @@ def skew_stages(matrix: SkewMatrix, differentiate: bool) -> SkewStages:
     adjoint = factorise = noisy[times != 1]
 
     if differentiate:
-        _undo_pivots(writer, panels, (front, i, j), homes[cells], row, first_inverse, spare + squares)
+        _undo_pivots(writer, panels, (front, i, j), homes[cells], row, first_inverse, spare + in_spare)
         writer.add(0, slopes + np.arange(pairs), ZERO)
         for own, other in (ends, ends[::-1]):
             used = own != ONE
@@ -253,27 +252,28 @@ def _undo_pivots(
     """
     front, i, j = cells
     width, past, inverse = panels.sizes[front] - 2, (i | 1) + 1, first_inverse[front] + i // 2
-    time, is_own = 2 * (panels.end - panels.time(front, i | 1)), i < panels.pivots[front]
-    is_pivot, count = is_own & (j < past), width + 2 - past
+    is_own, in_square, count = i < panels.pivots[front], i >= 2, width + 2 - past
+
+    def when(i: np.ndarray) -> np.ndarray:
+        return 2 * (panels.end - panels.time(front, i | 1))
 
     def square(i: np.ndarray, j: np.ndarray) -> np.ndarray:
         return squares[front] + (i - 2) * width + j - 2
 
-    own, beside = row(front, i, j), is_own & ~is_pivot
+    time, own, is_pivot, beside = when(i), row(front, i, j), is_own & (j < past), is_own & (j >= past)
     writer.add(0, own, ZERO, own, inverse, 1, where=beside)
     terms = square(past, j), row(front, i ^ 1, past), count, (width, 1)
     writer.add(time, homes, ZERO, *terms, sign=1 - 2 * (i & 1), where=beside)
-    writer.add(time + 1, square(i, j), homes, where=~is_pivot & (i >= 2))
-    writer.add(time + 1, square(j, i), ZERO, homes, ONE, 1, sign=-1, where=~is_pivot & (i >= 2))
-    writer.add(time + 1, square(i, i), ZERO, where=(j == i + 1) & (i >= 2))
-    writer.add(time + 1, square(j, j), ZERO, where=(j == i + 1) & (i >= 2) & (j == width + 1))
+    writer.add(time + 1, square(i, j), homes, where=in_square & ~is_pivot)
+    writer.add(time + 1, square(j, i), ZERO, homes, ONE, 1, sign=-1, where=in_square & ~is_pivot)
+    writer.add(when(j) + 1, square(j, j), ZERO, where=(i == 0) & (j >= 2))
 
     # The home on the diagonal before a pivot's is free, and holds -1 / π.
-    writer.add(0, homes - 1, ZERO, inverse, ONE, 1, sign=-1, where=is_pivot & (i >= 2))
+    writer.add(0, homes - 1, ZERO, inverse, ONE, 1, sign=-1, where=in_square & is_pivot)
     terms = homes + 1, row(front, i, past), count
     writer.add(time + 1, homes, inverse, *terms, sign=-1, where=is_pivot)
-    writer.add(time + 1, square(i, j), inverse, *terms, sign=-1, where=is_pivot & (i >= 2))
-    writer.add(time + 1, square(j, i), homes - 1, *terms, where=is_pivot & (i >= 2))
+    writer.add(time + 1, square(i, j), inverse, *terms, sign=-1, where=in_square & is_pivot)
+    writer.add(time + 1, square(j, i), homes - 1, *terms, where=in_square & is_pivot)
 
 
 @dataclass(frozen=True, eq=False)
@@ -297,6 +297,7 @@ def linear_stages(system: Fronts) -> LinearStages:
     )
 
     def home(front: np.ndarray, i: np.ndarray, j: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """An entry's place, and the source that gives it its start."""
         cell = panels.home(front, np.minimum(i, j), np.maximum(i, j))
         return np.where(i <= j, upper, lower) + cell, np.where(i == j, _FROM_ONE, _FROM_ZERO)
 
@@ -304,44 +305,38 @@ def linear_stages(system: Fronts) -> LinearStages:
     given, in_matrix = entries + system.entry_ids, column < sizes[holder]
     writer.add(0, *home(holder[in_matrix], row[in_matrix], column[in_matrix]), given[in_matrix], ONE, 1)
     front, i, j = panels.triangles(np.flatnonzero(system.pivots), 0)
-    time, terms = panels.time(front, i), np.minimum(i, system.pivots[front])
-    for at, left, right in ((i <= j, i, j), (i < j, j, i)):
-        own, left, right = front[at], left[at], right[at]
-        factors = lower + panels.cell(own, 0, left), upper + panels.cell(own, 0, right)
-        writer.add(time[at], *home(own, left, right), *factors, terms[at], (sizes[own],) * 2)
-    at = (i < j) & (i < system.pivots[front])
-    cells, pivots = panels.cell(front, i, j)[at], upper + panels.cell(front, i, i)[at]
-    writer.add(time[at], lower + cells, lower + cells, pivots, sign=-1, kind=DIVIDE)
-    writer.add(panels.end, upper + cells, upper + cells, pivots, sign=-1, kind=DIVIDE)
+    time, pivots, step = panels.time(front, i), system.pivots[front], sizes[front]
+    for where, left, right in ((i <= j, i, j), (i < j, j, i)):
+        terms = lower + panels.cell(front, 0, left), upper + panels.cell(front, 0, right)
+        writer.add(time, *home(front, left, right), *terms, np.minimum(i, pivots), (step, step), where=where)
+    cell, pivot = panels.cell(front, i, j), upper + panels.cell(front, i, i)
+    for when, factor in ((time, lower + cell), (panels.end, upper + cell)):
+        writer.add(when, factor, factor, pivot, sign=-1, kind=DIVIDE, where=(i < j) & (i < pivots))
     stages = [writer.close()[0]]
 
-    # ``vector`` goes from b to x in the order of elimination. ``known`` is x on a front's boundary.
-    firsts = vector + run_starts(system.pivots)
-    places, working = firsts[panels.owner] + panels.place, np.flatnonzero(system.pivots)
-    which, i = run_items(sizes[working])
-    front = working[which]
-    targets, time, pivots = places[panels.row(front, i)], panels.time(front, i), system.pivots[front]
-    copies, at = known + boundaries[front] + np.maximum(i - pivots, 0), i < pivots
-    own, k, unknown, past = front[at], i[at], targets[at], pivots[at]
-    backwards = 2 * (2 * panels.end - panels.time(front, pivots))  # when the front's turn comes again
+    # ``vector`` goes from b to x in the order of elimination, and ``known`` is x on a front's boundary.
+    # Among a front's pivots, each number is passed on as soon as it is final, so those sums have one term.
+    places = vector + run_starts(system.pivots)[panels.owner] + panels.place
+    x_0, x_i, x_j = (places[panels.row(front, position)] for position in (0, i, j))
+    is_inner, is_pivot, is_boundary = (
+        (i < j) & (j < pivots),
+        (i == j) & (j < pivots),
+        (i == j) & (j >= pivots),
+    )
+    copies = known + boundaries[front]
+    back = 2 * (2 * panels.end - panels.time(front, pivots))  # when the front's turn comes again
     for down, up in ((lower, upper), (upper, lower)):
-        writer.add(0, places[panels.row(holder, row)[~in_matrix]], _FROM_ZERO, given[~in_matrix], ONE, 1)
-        factors = down + panels.cell(front, 0, i), firsts[front]
-        writer.add(time, targets, _FROM_ZERO, *factors, np.minimum(i, pivots), (sizes[front], 1))
-        writer.add(panels.end, unknown, unknown, upper + panels.cell(own, k, k), kind=DIVIDE)
-        writer.add(backwards[~at], copies[~at], targets[~at])
-        factors = up + panels.cell(own, k, past), copies[at]
-        writer.add(backwards[at] + 1, unknown, unknown, *factors, sizes[own] - past)
-        factors = up + panels.cell(own, k, k + 1), unknown + 1
-        writer.add(backwards[at] + 1 + past - k, unknown, unknown, *factors, past - k - 1)
+        writer.add(0, places[panels.row(holder, row)], _FROM_ZERO, given, ONE, 1, where=~in_matrix)
+        writer.add(time + 1, x_j, x_j, down + cell, x_i, 1, where=is_inner)
+        writer.add(time, x_j, x_j, down + panels.cell(front, 0, j), x_0, pivots, (step, 1), where=is_boundary)
+        writer.add(panels.end, x_j, x_j, pivot, kind=DIVIDE, where=is_pivot)
+        writer.add(back, copies + j - pivots, x_j, where=is_boundary)
+        writer.add(
+            back + 1, x_i, x_i, up + panels.cell(front, i, pivots), copies, step - pivots, where=is_pivot
+        )
+        writer.add(back + 1 + pivots - j, x_i, x_i, up + cell, x_j, 1, where=is_inner)
         writer.add(4 * panels.end, solution + np.arange(count), places[:count])
         stages.append(writer.close()[0])
-    factorised, solved, transposed = accumulate(map(len, stages))
-    return LinearStages(
-        np.concatenate(writer.code, 1),
-        np.concatenate(stages),
-        (factorised, solved, transposed),
-        slice(entries, solution),
-        slice(solution, upper),
-        size,
-    )
+    code, (factorised, solved, transposed) = np.concatenate(writer.code, 1), accumulate(map(len, stages))
+    runs = slice(entries, solution), slice(solution, upper)
+    return LinearStages(code, np.concatenate(stages), (factorised, solved, transposed), *runs, size)
