@@ -6,13 +6,25 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 # another Python is no error.
 COMPILE := $(BIN)/python -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
 
-.PHONY: demo test lint docs bench peers
+# What each supported PyTorch pins, from 2.9.1 on, and the newest.
+TRITONS ?= 3.5.1 3.6.0 3.7.0 3.7.1 3.8.0 3.9.0
+KERNEL_TESTS := tests/linalg/test_triton.py tests/device/test_*_kernels.py \
+	$(addprefix tests/device/test_,$(addsuffix .py,ptx compiled first_use whole_calls))
+
+.PHONY: demo test tritons lint docs bench peers
 
 demo: .venv/.base
 	$(BIN)/python -m bench.demo
 
 test: .venv/.test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+# The compiled kernels under each Triton, which goes in a folder of its own and leaves the installed one alone.
+tritons: $(addprefix triton-,$(TRITONS))
+
+triton-%: .venv/.test
+	test -d .venv/tritons/$* || $(INSTALL) --no-deps --target .venv/tritons/$* triton==$*
+	PYTHONPATH=.venv/tritons/$* OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 $(KERNEL_TESTS)
 
 lint: .venv/.test
 	$(BIN)/ruff check .
