@@ -1,5 +1,6 @@
 """The boundary's Triton kernels, as compiled."""
 
+import os
 from functools import partial
 from unittest import mock
 
@@ -8,8 +9,11 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from bench import device_checks
 from tests.boundary.models import bands
 from tests.device.cases import TRIPLES
+from tests.device.ptx import Device, emulated
+from tests.device.ptx.compiler import intercepted
 from tests.device.watch import watch
 from tests.oracles import enumerated_log_z, enumerated_marginals, random_factor_graph, random_ising
 from tests.triton_tools import EndOfHugeBatch, check_kernels, runs_ptx
@@ -127,6 +131,67 @@ def test_compiled_kernels_match_the_torch_engine(name):
         assert_close(found[:2], (enumerated_log_z(model), enumerated_marginals(model)), rtol=0, atol=1e-9)
 
 
+def king(side):
+    return nx.strong_product(nx.path_graph(side), nx.path_graph(side))
+
+
+# By the kernels' bond and carried index: a graph, a bond and an order of derivative that need that size.
+SIZES = {
+    (4, 2): (generators.grid(6), 4, 1),
+    (8, 2): (generators.grid(7), 6, 1),
+    (8, 4): (generators.grid(5), 4, 2),
+    (8, 8): (king(4), 8, 1),
+    (16, 2): (generators.grid(8), 12, 1),
+    (16, 4): (generators.grid(6), 8, 2),
+    (16, 8): (king(6), 12, 1),
+    (32, 2): (generators.grid(10), 17, 1),
+}
+
+
+@pytest.mark.parametrize("size", SIZES, ids=str)
+def test_each_size_through_a_whole_call(size):
+    from torchloop.methods.boundary.cuda import operations
+
+    graph, bond, order = SIZES[size]
+    model, launched = random_ising(graph, (operations.variant_for(*size)["GROUP"] // 2 + 1,)), set()
+
+    class Noting(Device):
+        def run(self, launch):
+            launched.add((launch.keywords.get("BOND"), launch.keywords.get("CARRIED")))
+            super().run(launch)
+
+    def run(engine):
+        with mock.patch.object(job, "select_engine", return_value=engine):
+            return device_checks.solved(model, BoundaryMPS(bond), "cpu", "fused", torch.float64, order)
+
+    assert check_kernels(run, device=Noting)[0][1].all()
+    assert size in launched and len(SIZES) == len(operations.VARIANTS)
+
+
+@pytest.mark.parametrize(
+    "size", SIZES if os.environ.get("TORCHLOOP_EVERY_KERNEL") else [(8, 2), (32, 2)], ids=str
+)
+def test_the_trial_of_a_size_passes_in_float32(size):
+    from torchloop.methods.boundary.cuda.operations import trial, variant_for
+
+    check_kernels(lambda engine: trial(variant_for(*size), torch.ones(1), engine is CUDA), 1e-4)
+
+
+def test_an_instance_gets_the_same_bits_wherever_it_stands_and_whatever_shares_its_program():
+    model = random_ising(generators.grid(5), (11,))
+    model.couplings[1, 3], model.couplings[2], model.fields[8] = (
+        torch.nan,
+        300 * model.couplings[2],
+        torch.inf,
+    )
+    with emulated():
+        together = solved(model, 4, CUDA)
+        for row in (0, 3, 10):
+            alone = solved(Ising(model.plan, model.couplings[row], model.fields[row]), 4, CUDA)
+            assert alone[3] == 0
+            assert_close(alone, [each[row] for each in together], rtol=0, atol=0)
+
+
 def test_offsets_have_64_bits():
     model = random_ising(TRIANGLE, (EndOfHugeBatch.ROWS,))
     assert set(check_kernels(partial(solved, model, 2), device=EndOfHugeBatch)[1]) >= ISING
@@ -172,12 +237,12 @@ def test_nothing_crosses_to_or_from_the_device_after_a_warm_up(tables):
         else Ising(plan, empty(2, 7), empty(2, 6))
     )
     with (
-        mock.patch("triton.runtime.jit.JITFunction.run") as launch,
+        intercepted((launches := []).append),
         mock.patch("torchloop.methods.boundary.gauge.most_iterations", return_value=1),
         mock.patch("torchloop.methods.base._STATIC_ROUNDS", 1),
     ):
         solved(model, 4, CUDA)
         with watch():
             solved(model, 4, CUDA)
-    tensors = [value for call in launch.mock_calls for value in call.args if torch.is_tensor(value)]
+    tensors = [value for launch in launches for value in launch.arguments if torch.is_tensor(value)]
     assert tensors and all(tensor.is_meta and tensor.is_contiguous() for tensor in tensors)

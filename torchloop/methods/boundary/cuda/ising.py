@@ -1,7 +1,7 @@
 # mypy: allow-untyped-defs
 """An Ising model's gates, and its gradient from their environments: ``gates.gates`` for ``exp(J s t)``.
 
-A program takes ``BLOCK`` gates of one instance, as ``[BLOCK, s, (x, m, n)]``.
+A program takes ``BLOCK`` gates of one instance, one for each thread, as ``[s, (x, m, n), gate]``.
 
 No barrier is needed: both kernels read only what earlier launches wrote. Each entry belongs to one gate, each
 variable is weighed by one, and each edge's second half is in one, so no address is written twice.
@@ -21,7 +21,7 @@ WEAKEST = tl.constexpr(math.exp(-2 * LEAST_COUPLING))
 @triton.jit
 def _half(couplings, shifts, edges, leg, column):
     """A leg's half at ``[s, column]``, and its derivative in J, which only a second half has."""
-    spin, is_real = tl.arange(0, 2)[None, :, None], leg < 2 * edges
+    spin, is_real = tl.arange(0, 2)[:, None, None], leg < 2 * edges
     coupling, flow = tl.load(couplings + leg // 2, is_real, 0), tl.load(shifts + leg // 2 * 2, is_real, 0)
     size, weakest = tl.abs(coupling), tl.full((), WEAKEST, coupling.dtype)
     upper, lower = tl.exp(2 * (flow - size)), tl.exp(-2 * (flow + size))
@@ -41,16 +41,16 @@ def _half(couplings, shifts, edges, leg, column):
 
 @triton.jit
 def _claim(num_gates, BLOCK: tl.constexpr):
-    """This program's instance, and its gates ``[BLOCK, 1, 1]``."""
+    """This program's instance, and its gates ``[1, 1, BLOCK]``."""
     blocks = (num_gates + BLOCK - 1) // BLOCK
-    gate = tl.program_id(0) % blocks * BLOCK + tl.arange(0, BLOCK)[:, None, None]
+    gate = tl.program_id(0) % blocks * BLOCK + tl.arange(0, BLOCK)[None, None, :]
     return (tl.program_id(0) // blocks).to(tl.int64), gate
 
 
 @triton.jit
 def _recipe(recipes, num_gates, gate):
     """The entries' offsets, which of them exist, the variable, and each of three legs with its columns."""
-    own, bits = recipes + tl.minimum(gate, num_gates - 1), tl.arange(0, 8)[None, None, :]
+    own, bits = recipes + tl.minimum(gate, num_gates - 1), tl.arange(0, 8)[None, :, None]
     x, m, n = bits // 4, bits // 2 % 2, bits % 2
     wide, narrow = tl.load(own + num_gates), tl.load(own + 2 * num_gates)
     offsets, mask = tl.load(own) + (x * wide + m) * narrow + n, (gate < num_gates) & (m < wide) & (n < narrow)
@@ -61,7 +61,7 @@ def _recipe(recipes, num_gates, gate):
 @triton.jit
 def _weights(fields, variables, variable):
     field = tl.load(fields + variable, variable < variables, 0)
-    return tl.where((field > 0) == (tl.arange(0, 2)[None, :, None] == 1), 1, tl.exp(-2 * tl.abs(field)))
+    return tl.where((field > 0) == (tl.arange(0, 2)[:, None, None] == 1), 1, tl.exp(-2 * tl.abs(field)))
 
 
 @kernel
@@ -75,12 +75,12 @@ def build_gates(
     couplings, shifts = couplings + row * edges, shifts + row * edges * 2
     for place in tl.static_range(3):
         terms *= _half(couplings, shifts, edges, legs[place], columns[place])[0]
-    tl.store(out + row * entries + offsets, tl.sum(terms, 1)[:, None, :], mask)
+    tl.store(out + row * entries + offsets, tl.sum(terms, 0)[None, :, :], mask)
 
 
 @triton.jit
 def _sum(terms):
-    return tl.sum(tl.sum(terms, 2), 1)[:, None, None]
+    return tl.sum(tl.sum(terms, 0), 0)[None, None, :]
 
 
 @kernel
@@ -99,7 +99,7 @@ def read_gates(
     m, on_m = _half(couplings, shifts, edges, legs[1], columns[1])
     n, on_n = _half(couplings, shifts, edges, legs[2], columns[2])
     whole, moved = terms * x * m * n, (on_x * m * n, x * on_m * n, x * m * on_n)
-    total, spin = _sum(whole), _sum(tl.where(tl.arange(0, 2)[None, :, None] == 1, whole, -whole))
+    total, spin = _sum(whole), _sum(tl.where(tl.arange(0, 2)[:, None, None] == 1, whole, -whole))
     tl.store(gradient + variable, quotient(spin, total), (gate < num_gates) & (variable < variables))
     for place in tl.static_range(3):
         leg = legs[place]

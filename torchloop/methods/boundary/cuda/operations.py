@@ -26,12 +26,22 @@ from torchloop.potentials import IsingPotentials, Potentials
 from torchloop.support.indexing import constant
 
 ALONG_ROWS = {"BLOCK": triton_launch.BLOCK, "num_warps": 4, "maxnreg": triton_launch.REGISTERS}
-BY_GATES = {"BLOCK": 32, "num_warps": 4, "maxnreg": 255}
-# By bond and carried index, smallest first. The largest already spill, and bond 64 outgrows shared memory.
-_WARPS = {(4, 2): 1, (8, 2): 1, (8, 4): 4, (8, 8): 4, (16, 2): 4, (16, 4): 8, (16, 8): 8, (32, 2): 8}
+BY_GATES = {"BLOCK": 32, "num_warps": 1, "maxnreg": 255}
+# By bond and carried index, smallest first: the instances of a program, as many as fit in its registers, and
+# its warps. The last two already spill, and bond 64 outgrows shared memory.
+_SIZES = {
+    (4, 2): (8, 1),
+    (8, 2): (2, 1),
+    (8, 4): (2, 2),
+    (8, 8): (1, 4),
+    (16, 2): (1, 4),
+    (16, 4): (1, 8),
+    (16, 8): (1, 8),
+    (32, 2): (1, 8),
+}
 VARIANTS = [
-    {"BOND": bond, "CARRIED": carried, "num_warps": warps, "maxnreg": 255}
-    for (bond, carried), warps in _WARPS.items()
+    {"BOND": bond, "CARRIED": carried, "GROUP": group, "num_warps": warps, "maxnreg": 255}
+    for (bond, carried), (group, warps) in _SIZES.items()
 ]
 
 
@@ -62,11 +72,13 @@ def _flows(potentials: IsingPotentials, span: int) -> Tensor:
 
 
 def _swept_back(shapes: Shapes, constants: dict[str, int], gates: Tensor) -> tuple[Tensor, Tensor]:
-    """The memory and the figures, as the backward pass leaves them."""
+    """The memory ``[groups, size, GROUP]`` and the figures, as the backward pass leaves them."""
     wired, (count, entries), steps = wiring(shapes), gates.shape, len(shapes.spine)
-    memory, figures = gates.new_empty(count, wired.size), gates.new_empty(count, 1 + 3 * steps)
-    arguments = constant(wired.backward, gates), entries, wired.size, steps, int(shapes.spine.carried[0]) - 1
-    triton_launch.launch(backward_pass, count, gates, memory, figures, *arguments, **constants)
+    groups, last = triton.cdiv(count, constants["GROUP"]), int(shapes.spine.carried[0]) - 1
+    memory = gates.new_empty(groups, wired.size, constants["GROUP"])
+    figures = gates.new_empty(groups * constants["GROUP"], 1 + 3 * steps)
+    arguments = constant(wired.backward, gates), count, entries, wired.size, steps, last
+    triton_launch.launch(backward_pass, groups, gates, memory, figures, *arguments, **constants)
     return memory, figures
 
 
@@ -77,8 +89,8 @@ def _contracted(
     (memory, figures), (count, entries) = _swept_back(shapes, constants, gates), gates.shape
     summary, environments = gates.new_empty(count, 5), gates.new_empty(count, entries * with_environments)
     table, steps, width = constant(wiring(shapes).forward, gates), len(shapes.spine), shapes.spine.width
-    arguments = environments, table, entries, memory.shape[1], steps, int(with_environments)
-    triton_launch.launch(forward_pass, count, gates, memory, figures, *arguments, **constants)
+    arguments = environments, table, count, entries, memory.shape[1], steps, int(with_environments)
+    triton_launch.launch(forward_pass, len(memory), gates, memory, figures, *arguments, **constants)
     triton_launch.launch(summarise, count, figures, scales, summary, table, steps, width, **ALONG_ROWS)
     return summary, environments
 
@@ -133,7 +145,8 @@ def _contract(shapes: Shapes, gates: Tensor, with_environments: bool) -> Contrac
 def _backward_states(shapes: Shapes, gates: Tensor) -> Tensor:
     if not len(gates) or not (constants := _verified_variant(shapes, gates)):
         return backward_states(shapes, gates)
-    return _swept_back(shapes, constants, gates.detach().contiguous())[0][:, : shapes.kept[2]]
+    memory, _ = _swept_back(shapes, constants, gates.detach().contiguous())
+    return memory[:, : shapes.kept[2]].mT.flatten(0, 1)[: len(gates)]
 
 
 @estimate.register(CUDA)
