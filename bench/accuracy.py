@@ -26,6 +26,14 @@ class WithoutElimination(torchloop.Auto):
         return request._replace(width=-1), aim, tolerated
 
 
+class WithoutCheck(WithoutElimination):
+    """It does not look for dropped phases either, which shows what the sweeps alone would answer."""
+
+    def _terms(self, query: str) -> tuple[Request, float, float]:
+        request, aim, tolerated = super()._terms(query)
+        return request._replace(checks_phases=False), aim, tolerated
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench.accuracy", description=__doc__.splitlines()[0])
     parser.add_argument("--count", type=int, default=640, help="instances in each of 17 families")

@@ -36,3 +36,18 @@ def renumbered(plan, seed=0):
     random = np.random.default_rng(seed)
     names = random.permutation(plan.num_variables)
     return Plan(random.permuted(names[random.permutation(plan.scopes)], axis=1))
+
+
+def rings(side, loose, tie=20.0, join=4.0, field=5.0, excess=0.5):
+    """Square rings, counted from the outside, each tied along its length and in a total ``field``.
+
+    Ring ``loose`` has no field. It is joined to the ring outside it by ``join`` at the corners, which every
+    sweep meets first, and by ``-(join + excess)`` in the middle of each side, which wins.
+    """
+    plan, places = grid(side), np.abs(np.indices((side, side)).reshape(2, -1) - (side - 1) / 2)
+    ring, edges = (side / 2 - places.max(0)).astype(int), np.array(plan.scopes)
+    is_joined = (np.sort(ring[edges], 1) == [loose - 1, loose]).all(1)
+    along = places.min(0)[edges].min(1)
+    across = np.select([along == along[is_joined].max(), along == 0.5], [join, -(join + excess)])
+    couplings = np.where(np.equal(*ring[edges].T), tie, is_joined * across)
+    return Ising(plan, couplings, (ring != loose) * field / np.bincount(ring)[ring])

@@ -1,6 +1,7 @@
 """What a route is: one way to answer some queries for some instances. ``methods/auto`` tries them in turn."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ class Request(NamedTuple):
     entries: int = 1 << 29  # of all the tables of an elimination, besides an allowance for each variable
     work: float = 1 << 33  # the multiplications of one boundary contraction at a high bond
     beam: int = 32  # the partial states that a beam search keeps
+    checks_phases: bool = True  # Only a benchmark turns this off, to show what the check prevents.
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,10 @@ class Answer(Solution):
     route: Tensor | None = None  # [B]: the place in the loop's ``routes`` of the one that answered, or -1
     states: Tensor | None = None  # [B, N] for best states, [B, S, N] for samples
     log_weight: Tensor | None = None  # [B, S]
+    missing: Tensor | None = None  # [B]: what a route's ``review`` has added to the estimate
+
+
+Answered = Iterable[tuple["Route", Tensor]]  # each route that gave some of the best answers, with their rows
 
 
 class Route:
@@ -45,6 +51,7 @@ class Route:
     usual_cost = math.inf  # A last resort costs infinitely much.
     is_final = False  # whether it leaves nothing for a later route to improve
     needs_checks = False  # whether its answers go through ``auto/checks.py``, with their gradients
+    reviews = False  # whether it has a ``review`` of the answers before it, even those that met the aim
     has_field_curvature = True  # whether it has second derivatives in the fields
     caveat: str | None = None  # the result's notice, if this is the last route
 
@@ -60,6 +67,12 @@ class Route:
         """Raise if a caller who names this route cannot have it."""
         if obstacle := self.obstacle(structure, request):
             raise TorchloopError(f"`route` is {self.name!r}, but {obstacle}. Use route='auto'.")
+
+    def review(
+        self, potentials: Potentials, best: Answer, answered: Answered, gradient: Tensor, context: Context
+    ) -> Tensor:
+        """``[B]``: what to add to the ``best`` answers' estimates. ``gradient`` is the last boundary's."""
+        raise NotImplementedError
 
     def serves(self, potentials: Potentials, request: Request, best: Answer) -> Tensor | bool:
         """``[B]``: which instances to attempt, given the ``best`` answers so far."""

@@ -46,8 +46,12 @@ class RouteLoop(Method):
         # Draws cost more than a contraction, so of two bonds that agree the lower one may guide them.
         checks = BoundaryChecks(potentials, self.aim if self.request.query == "sample" else -math.inf)
         for index, route in enumerate(self.routes):
+            if route.reviews:
+                answered = self.by_route(best["route"])
+                best["missing"] = route.review(potentials, Answer(**best), answered, checks.gradient, context)
+                best["error_estimate"] += best["missing"]
             if not (is_open := best["error_estimate"] > self.aim).any():
-                break
+                continue
             rows = (is_open & route.serves(potentials, self.request, Answer(**best))).nonzero()[:, 0]
             if not len(rows):
                 continue
@@ -57,6 +61,8 @@ class RouteLoop(Method):
             if route.needs_checks:
                 found, doubt = checks(rows, found)
                 best["error_estimate"][rows] += doubt
+            elif route.reviews:  # The answer that it was to repair may be further off than the review found.
+                best["error_estimate"][rows] += (found.log_z - best["log_z"][rows]).abs().nan_to_num(0.0)
             taken = self.is_better(found, best["log_z"][rows], best["error_estimate"][rows])
             fields = vars(found if context.keep else replace(found, messages=None))
             _write(

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchloop.errors import NonPlanarError, TooLargeError, TorchloopError
 from torchloop.methods.auto.loop import BestStateLoop, SampleLoop
+from torchloop.methods.auto.phases.splitting import with_splitting
 from torchloop.methods.auto.sums import SumLoop
 from torchloop.methods.auto.unchecked import Unchecked
 from torchloop.methods.base import Context, Method, Solution
@@ -31,6 +32,8 @@ TOLERANCES = {
     "sample": (1e-3, 1.0),
     "most_likely": (0.0, math.inf),
 }
+# The weights of draws make up for a boundary whose estimate is a few nats, but not for much more.
+_TOLERATED_AT_A_NAMED_BOND = 10.0
 
 # Sweeps in one direction can all drop the same phase, so each bond sweeps across the one before it. Bonds 2
 # and 4 can agree on a wrong value in a cold model, so the first pair to be compared is 4 and 6.
@@ -98,7 +101,8 @@ class Auto(Method):
             request = request._replace(work=min(request.work, work))
         last = routes[-1].method(structure)
         notice = last.notice(structure) or routes[-1].caveat
-        return SumLoop(routes, request, aim, tolerated, notice, shown=last if len(routes) == 1 else self)
+        shown, routes = last if len(routes) == 1 else self, with_splitting(routes, structure, request, aim)
+        return SumLoop(routes, request, aim, tolerated, notice, shown=shown)
 
     def solve(self, potentials: Potentials, context: Context, start: Tensor | None = None) -> Solution:
         return self.resolve(potentials.structure).solve(potentials, context, start)
@@ -127,7 +131,7 @@ def sample_loop(method: Method, structure: Structure) -> SampleLoop:
     if isinstance(method, BoundaryMPS):
         method.resolve(structure)
         route = Boundary(method, needs_checks=False) if structure.num_variables else Elimination()
-        return SampleLoop((route,), Request("sample"))
+        return SampleLoop((route,), Request("sample"), tolerated=_TOLERATED_AT_A_NAMED_BOND)
     if isinstance(method, Exact):
         if not fits(structure, "sample", method.max_bytes):
             raise TooLargeError(
@@ -143,7 +147,7 @@ def sample_loop(method: Method, structure: Structure) -> SampleLoop:
         )
     request, aim, tolerated = method._terms("sample")
     if routes := usable_routes(structure, request):
-        return SampleLoop(routes, request, aim, tolerated)
+        return SampleLoop(with_splitting(routes, structure, request, aim), request, aim, tolerated)
     if find_drawing(structure) is not None:
         BoundaryMPS(4).resolve(structure)  # This raises, and says how much memory it needs.
     raise NonPlanarError(

@@ -36,6 +36,12 @@ class Guide(NamedTuple):
     vectors: Tensor  # [B, 2 legs + 1, s, x]
     kept: Tensor  # [B, n], the backward states
 
+    def rows(self, index: Tensor) -> "Guide":
+        """``index`` is ascending."""
+        if len(index) == len(self.offset):
+            return self
+        return Guide(self.walk, self.shapes, *(each.index_select(0, index) for each in self[2:]))
+
 
 def guide(potentials: Potentials, method: BoundaryMPS, context: Context) -> Guide:
     drawing, shapes = (
@@ -155,9 +161,9 @@ def draw_guided(
 
 
 @Operation
-def draw(guide: Guide, noise: Tensor) -> tuple[Tensor, Tensor]:
+def draw(guide: Guide, noise: Tensor, is_forced: bool = False) -> tuple[Tensor, Tensor]:
     """States ``[N, B, S]`` from uniform ``noise`` of that shape; and ``[B, S]``, the sum of each one's tables
-    less ln of its chance."""
+    less ln of its chance. If ``is_forced``, the noise is 0 or 1, and is itself the state that is drawn."""
     plan, walkers = guide.walk, Walkers(guide, noise.shape[2])
     states, log_weight = torch.empty_like(noise, dtype=torch.bool), noise.new_zeros(noise.shape[1:])
     for stop in map(Stop._make, plan.stops.tolist()):
@@ -165,9 +171,13 @@ def draw(guide: Guide, noise: Tensor) -> tuple[Tensor, Tensor]:
             gains, outlooks = walkers.weigh(stop)
             chances = (gains - gains.amax(2, keepdim=True) + outlooks).softmax(2)
             variables = constant(plan.new, noise).narrow(0, stop.first_new, stop.new)[:, 0]
-            below = chances.cumsum(2)
-            threshold = noise[variables[:1]].sum(0)[:, :, None] * below[:, :, -1:]
-            choices = (threshold >= below[:, :, :-1]).sum(2)
+            if is_forced:
+                powers = 1 << torch.arange(stop.new - 1, -1, -1, device=noise.device)
+                choices = (noise[variables].long() * powers[:, None, None]).sum(0)
+            else:
+                below = chances.cumsum(2)
+                threshold = noise[variables[:1]].sum(0)[:, :, None] * below[:, :, -1:]
+                choices = (threshold >= below[:, :, :-1]).sum(2)
             log_weight += (gains - chances.log()).gather(2, choices[:, :, None])[:, :, 0]
             walkers.decide(stop, choices)
             states[variables] = bits(choices, stop.new).movedim(2, 0).bool()
@@ -176,5 +186,5 @@ def draw(guide: Guide, noise: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @draw.takes
-def _draw_seconds(guide: Guide, noise: Tensor) -> float:
+def _draw_seconds(guide: Guide, noise: Tensor, *_: object) -> float:
     return 3e-4 * len(guide.walk.stops) + 1e-7 * guide.shapes.bond * noise.numel()

@@ -82,6 +82,18 @@ def _uniforms(noise: Any, place: int, count: int, nothing: Any) -> Any:
 
 
 @subroutine
+def _follow(gains: Any, weights: Any, new: Any, stop: Any, spins: Any, at: Any, nothing: Any) -> Any:
+    """Like ``_choose``, for the choice that is written in ``spins``."""
+    (stride, first, count), chosen, gain, weight = at, nothing, gains[0], weights[0]
+    for place in range(stop.first_new, stop.first_new + stop.new):
+        chosen = 2.0 * chosen + _uniforms(spins, new[place, 0] * stride + first, count, nothing)
+    for choice in range(1, 1 << stop.new):
+        gain = if_greater(chosen, choice - 0.5, gains[choice], gain)
+        weight = if_greater(chosen, choice - 0.5, weights[choice], weight)
+    return chosen, gain, weight
+
+
+@subroutine
 def _decide(scratch: Any, new: Any, stop: Any, chosen: Any, states: Any, first: int, count: int) -> None:
     """Write the choice into the registers, and into ``states`` ``[N, B * S]``."""
     spins = buffers(scratch, chosen)[0]
@@ -105,6 +117,7 @@ def draw_lanes(
     bond: int,
     given: Any,
     noise: Any,
+    is_forced: bool,
     states: Any,
     log_weight: Any,
 ) -> None:
@@ -128,7 +141,11 @@ def draw_lanes(
                 to_spins(overlaps, stop, indices, vectors)
                 look_up(scratch, stop, reads, offsets, tables, nothing)
                 total = _weigh(gains, weights, 1 << stop.new, nothing)
-                chosen, gain, weight = _choose(gains, weights, 1 << stop.new, uniform * total, nothing)
+                if is_forced:
+                    among = log_weight.size, first, count
+                    chosen, gain, weight = _follow(gains, weights, new, stop, noise, among, nothing)
+                else:
+                    chosen, gain, weight = _choose(gains, weights, 1 << stop.new, uniform * total, nothing)
                 _decide(scratch, new, stop, chosen, states, first, count)
                 score, chance = score + gain, chance * (weight / total)
                 shift = exponent(chance)
@@ -144,12 +161,12 @@ def draw_lanes(
 
 
 @draw.register(CPU)
-def _draw(guide: Guide, noise: Tensor) -> tuple[Tensor, Tensor]:
+def _draw(guide: Guide, noise: Tensor, is_forced: bool = False) -> tuple[Tensor, Tensor]:
     (plan, given, sizes), (variables, instances, samples) = arguments(guide), noise.shape
     states, log_weight = np.empty((variables, instances * samples), np.bool_), np.empty((instances, samples))
     rows, inputs = (
         instances * -(-samples // _LANES) * _LANES,
-        (plan, guide.shapes.bond, given, as_array(noise)),
+        (plan, guide.shapes.bond, given, as_array(noise), is_forced),
     )
     launch(draw_lanes, rows, len(guide.walk.stops), sizes, *inputs, states, log_weight, lanes=_LANES)
     return torch.from_numpy(states).view(noise.shape), torch.from_numpy(log_weight)
