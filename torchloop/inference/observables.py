@@ -163,12 +163,13 @@ def correlations(
 
 def _tilted(model: Ising, scale: Tensor, shift: Tensor, rows: Tensor | None = None) -> Ising:
     """The model times ``scale``, with ``shift`` added to its fields; given a mask, only those ``rows``."""
-    couplings, fields, evidence = (
-        each if each is None or rows is None else each.detach().expand(*rows.shape, -1)[rows]
-        for each in (*model.flat_parameters, model.evidence)
-    )
+
+    def chosen(each: Tensor) -> Tensor:
+        return each if rows is None else each.detach().expand(*rows.shape, -1)[rows]
+
+    couplings, fields = map(chosen, model.flat_parameters)
     tilted = Ising(model.plan, scale * couplings, scale * fields + shift)
-    tilted.evidence = evidence
+    tilted.evidence = None if model.evidence is None else chosen(model.evidence)
     return tilted
 
 

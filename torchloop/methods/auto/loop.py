@@ -65,9 +65,8 @@ class RouteLoop(Method):
                 best["error_estimate"][rows] += (found.log_z - best["log_z"][rows]).abs().nan_to_num(0.0)
             taken = self.is_better(found, best["log_z"][rows], best["error_estimate"][rows])
             fields = vars(found if context.keep else replace(found, messages=None))
-            _write(
-                best, rows[taken], {name: each[taken] for name, each in fields.items() if each is not None}
-            )
+            kept = slice(None) if taken.all() else taken
+            _write(best, rows[kept], {name: each[kept] for name, each in fields.items() if each is not None})
         return best
 
     def is_better(self, found: Answer, log_z: Tensor, errors: Tensor) -> Tensor:

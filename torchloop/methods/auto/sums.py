@@ -52,7 +52,7 @@ class SumLoop(RouteLoop):
         missed = best["error_estimate"] > self.tolerated
         if self.request.is_strict:
             best["status"].masked_fill_(missed & best["log_z"].isfinite(), int(Status.INACCURATE))
-        else:
+        elif self.tolerated < math.inf:
             best["status"] = flag(best["status"], missed, Status.INACCURATE)
         if context.keep:
             best["messages"][:, -1] = best["route"]

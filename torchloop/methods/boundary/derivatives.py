@@ -92,7 +92,7 @@ def _checked(setting: Setting, first: Tensor, gates: Tensor, direction: Tensor, 
     """
     reach = (first * direction).abs().sum(1, keepdim=True) + direction.abs().amax(1, keepdim=True)
     step = _STEP / reach.where(reach > 0, 1.0)
-    losses = []
+    losses = list[Tensor]()
 
     def slopes_at(offsets: Tensor) -> Tensor:
         moved = (gates + offsets * direction).flatten(0, 1)

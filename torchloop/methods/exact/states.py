@@ -4,7 +4,7 @@ With ``f`` the product of the tables that hold a variable when it is eliminated,
 variables are ``f(1, later) / f(0, later)``. Elimination by sums gives samples, and by maxima a best state.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -12,21 +12,12 @@ from torch import Tensor
 from torchloop.kernels.memory import tile_rows
 from torchloop.kernels.progress import progress
 from torchloop.methods.exact.plans.contractions import contractions, elimination_order
-from torchloop.methods.exact.plans.peeling import peel
 from torchloop.methods.exact.plans.stages import Stage, stages
-from torchloop.methods.exact.tables import (
-    elimination_fits,
-    elimination_numbers,
-    level,
-    levelled_pool,
-    log_terms,
-)
+from torchloop.methods.exact.tables import Combine, eliminate, elimination_fits, elimination_numbers
 from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials
-from torchloop.potentials.forms import LOG_ZERO
 from torchloop.support.indexing import constant, select
 
-Binary = Callable[[Tensor, Tensor], Tensor]
 # The bytes that a query keeps of each table entry: the odds for samples, or which state is better.
 _KEPT_BYTES = {"sample": 8, "most_likely": 1}
 
@@ -64,29 +55,16 @@ def _tiles(potentials: Potentials, query: str, samples: int) -> Iterator[slice]:
     return (slice(first, first + size) for first in range(0, len(potentials), size))
 
 
-def _eliminate(potentials: Potentials, combine: Binary, compare: Binary) -> tuple[Tensor, list[Tensor]]:
+def _eliminate(potentials: Potentials, combine: Combine, compare: Combine) -> tuple[Tensor, list[Tensor]]:
     """ln Z or the highest score, ``[B]``; and for each stage ``compare(down, up)``, ``[entries, B]``."""
-    (rounds, core), kept = peel(potentials.structure), []
-    pool, total = levelled_pool(potentials)
-    for peeled in rounds:
-        down, up = peeled.buckets(pool).unflatten(0, (-1, 2)).unbind(1)
-        kept.append(compare(down, up))
-        pool, shift = level(peeled.merge(torch.cat([pool, combine(down, up)])), peeled.pool.runs)
-        total = total + shift
-    if core.adjacency:
-        plan = contractions(potentials.structure, False)
-        tables = dict(enumerate(plan.leaves(pool).split(plan.leaf_sizes)))
-        with progress("variable elimination", len(plan.steps)) as advance:
-            for number, step in enumerate(plan.steps, len(tables)):
-                terms = log_terms(step, tables)
-                if step.summed:
-                    kept.append(compare(*terms).reshape(step.size, -1))
-                tables[number] = (combine(*terms) if step.summed else terms[0]).reshape(step.size, -1)
-                if step.rescales:
-                    top = tables[number].amax(0)
-                    tables[number], total = tables[number] - top, total + top
-                advance(1)
-    return torch.where(total > LOG_ZERO / 2, total + potentials.offset, -torch.inf), kept
+    kept = []
+
+    def noting(down: Tensor, up: Tensor) -> Tensor:
+        kept.append(compare(down, up).reshape(-1, len(potentials)))
+        return combine(down, up)
+
+    with progress("variable elimination", len(contractions(potentials.structure, False).steps)) as advance:
+        return eliminate(potentials, noting, advance, in_logs=True), kept
 
 
 def _backwards(structure: Structure, kept: list[Tensor], states: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

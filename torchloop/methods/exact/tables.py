@@ -7,6 +7,7 @@ Weights never exceed a modest power of two, so what underflow takes from an entr
 entry above ``_FLOOR``. It is therefore enough to look at the tables that are rescaled.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -29,6 +30,8 @@ from torchloop.planning.structure import Structure
 from torchloop.potentials import IsingPotentials, Potentials
 from torchloop.potentials.forms import LOG_ZERO
 
+# Joins the log-tables of a variable's two states into one: for ln Z, it is the logarithm of their sum.
+Combine = Callable[[Tensor, Tensor], Tensor]
 _FLOOR = {torch.float64: 1e-280, torch.float32: 1e-24}
 
 
@@ -54,9 +57,9 @@ def log_z_by_elimination(potentials: Potentials, context: Context) -> Tensor:
     parts, steps = [], len(contractions(potentials.structure, True).steps)
     with progress("variable elimination", steps * -(-len(potentials) // size)) as advance:
         for first in range(0, len(potentials), size):
-            parts.append(_eliminate(potentials.rows(slice(first, first + size)), context, advance))
-    log_z = torch.cat(parts)
-    return torch.where(log_z > LOG_ZERO / 2, log_z + potentials.offset, -torch.inf)
+            own = potentials.rows(slice(first, first + size))
+            parts.append(eliminate(own, _log_add, advance, in_logs=context.static))
+    return torch.cat(parts)
 
 
 def eliminate_rows(log_z: Tensor, chosen: Tensor, potentials: Potentials, context: Context) -> Tensor:
@@ -68,21 +71,23 @@ def eliminate_rows(log_z: Tensor, chosen: Tensor, potentials: Potentials, contex
     )
 
 
-def _eliminate(potentials: Potentials, context: Context, advance: Advance) -> Tensor:
-    """``ln Z - offset``, ``[B]``; of the order of ``LOG_ZERO`` where no state is possible."""
+def eliminate(potentials: Potentials, combine: Combine, advance: Advance, in_logs: bool) -> Tensor:
+    """``[B]``: all variables combined, or ``-inf``. Unless ``in_logs``, the core first tries weights."""
     structure = potentials.structure
     rounds, core = peel(structure)
-    pool, log_z = levelled_pool(potentials)
+    pool, log_z = _levelled_pool(potentials)
     for peeled in rounds:
-        sums = _log_add(*peeled.buckets(pool).unflatten(0, (-1, 2)).unbind(1))
-        pool, shift = level(peeled.merge(torch.cat([pool, sums])), peeled.pool.runs)
+        sums = combine(*peeled.buckets(pool).unflatten(0, (-1, 2)).unbind(1))
+        pool, shift = _level(peeled.merge(torch.cat([pool, sums])), peeled.pool.runs)
         log_z = log_z + shift
     if rounds and core.runs[0][0] == 0:  # a constant, which levelling left at zero but for its derivatives
         log_z = log_z + pool[0]
-    return log_z + _contract_core(structure, pool, context, advance) if core.adjacency else log_z
+    if core.adjacency:
+        log_z = log_z + _contract_core(structure, pool, combine, advance, in_logs)
+    return torch.where(log_z > LOG_ZERO / 2, log_z + potentials.offset, -torch.inf)
 
 
-def levelled_pool(potentials: Potentials) -> tuple[Tensor, Tensor]:
+def _levelled_pool(potentials: Potentials) -> tuple[Tensor, Tensor]:
     """The log-tables of the fields and factors, each less its largest entry; and the sum of those."""
     fields, weights = potentials.fields.T.contiguous(), potentials.weights.T.contiguous()
     size = fields.detach().abs()
@@ -92,11 +97,11 @@ def levelled_pool(potentials: Potentials) -> tuple[Tensor, Tensor]:
         agree, differ = weights - size, -size - weights
         tables, more = torch.stack([agree, differ, differ, agree], 1).flatten(0, 1), size.sum(0)
     else:
-        tables, more = level(weights, [(group.arity, len(group)) for group in potentials.structure.groups])
+        tables, more = _level(weights, [(group.arity, len(group)) for group in potentials.structure.groups])
     return torch.cat([unary, tables]), shift + more
 
 
-def level(pool: Tensor, runs: list[tuple[int, int]]) -> tuple[Tensor, Tensor]:
+def _level(pool: Tensor, runs: list[tuple[int, int]]) -> tuple[Tensor, Tensor]:
     levelled, shift, first = [pool[:0]], pool.new_zeros(pool.shape[1]), 0
     for arity, count in runs:
         tables = pool.narrow(0, first, count << arity).unflatten(0, (count, 1 << arity))
@@ -106,23 +111,25 @@ def level(pool: Tensor, runs: list[tuple[int, int]]) -> tuple[Tensor, Tensor]:
     return torch.cat(levelled), shift
 
 
-def _contract_core(structure: Structure, pool: Tensor, context: Context, advance: Advance) -> Tensor:
+def _contract_core(
+    structure: Structure, pool: Tensor, combine: Combine, advance: Advance, in_logs: bool
+) -> Tensor:
     run = partial(_run, advance)
-    if context.static:
-        return run(contractions(structure, False), pool, True)
-    log_z = run(contractions(structure, True), pool, False)
+    if in_logs:
+        return run(contractions(structure, False), pool, combine)
+    log_z = run(contractions(structure, True), pool, None)
     lost = log_z.isnan()
     if not lost.any():
         return log_z
     log_z, kept, redone = log_z.detach(), (~lost).nonzero()[:, 0], lost.nonzero()[:, 0]
     if pool.requires_grad and len(kept):  # without the lost rows, whose derivatives are NaN
-        log_z = log_z.index_copy(0, kept, run(contractions(structure, True), pool[:, kept], False))
-    return log_z.index_copy(0, redone, run(contractions(structure, False), pool[:, redone], True))
+        log_z = log_z.index_copy(0, kept, run(contractions(structure, True), pool[:, kept], None))
+    return log_z.index_copy(0, redone, run(contractions(structure, False), pool[:, redone], combine))
 
 
-def _run(advance: Advance, plan: Contractions, pool: Tensor, in_logs: bool) -> Tensor:
-    """``[B]``; on weights, NaN for the rows that came too near to underflow."""
-    leaves = plan.leaves(pool)
+def _run(advance: Advance, plan: Contractions, pool: Tensor, combine: Combine | None) -> Tensor:
+    """``[B]``. Without ``combine`` it sums weights, and gives NaN for rows that nearly underflow."""
+    leaves, in_logs = plan.leaves(pool), combine is not None
     tables = dict(enumerate((leaves if in_logs else leaves.exp_()).split(plan.leaf_sizes)))
     log_z = pool.new_zeros(pool.shape[1])
     for segment in plan.segments:
@@ -130,7 +137,7 @@ def _run(advance: Advance, plan: Contractions, pool: Tensor, in_logs: bool) -> T
         used = {table for step in steps.values() for table in step.operands}
         inputs = sorted(used - steps.keys())
         outputs = [table for table, step in steps.items() if table not in used and step.size > 1]
-        function = partial(_run_segment, steps, inputs, outputs, in_logs)
+        function = partial(_run_segment, steps, inputs, outputs, combine)
         run = function if segment is plan.segments[-1] else partial(recomputed, function)
         gained, *results = run(*map(tables.pop, inputs))
         tables.update(zip(outputs, results, strict=True))
@@ -142,14 +149,14 @@ def _run(advance: Advance, plan: Contractions, pool: Tensor, in_logs: bool) -> T
 
 
 def _run_segment(
-    steps: dict[int, Step], inputs: list[int], outputs: list[int], in_logs: bool, *given: Tensor
+    steps: dict[int, Step], inputs: list[int], outputs: list[int], combine: Combine | None, *given: Tensor
 ) -> tuple[Tensor, ...]:
     """What the steps add to ln Z, then the ``outputs``."""
-    tables = dict(zip(inputs, given, strict=True))
+    tables, in_logs = dict(zip(inputs, given, strict=True)), combine is not None
     scales = [given[0].new_full(given[0].shape[1:], 0.0 if in_logs else 1.0)]
     least = scales[0]
     for number, step in steps.items():
-        table = (_contract_logs if in_logs else _contract_weights)(step, tables)
+        table = _contract_logs(step, tables, combine) if combine else _contract_weights(step, tables)
         if step.rescales:
             scales.append(table[0] if step.size == 1 else table.detach().amax(0))
             if in_logs:
@@ -178,17 +185,11 @@ def _contract_weights(step: Step, tables: dict[int, Tensor]) -> Tensor:
     return table.reshape(step.size, -1)
 
 
-def log_terms(step: Step, tables: dict[int, Tensor]) -> list[Tensor]:
-    """The product of a step's log-tables, which it uses up, for each state of what it sums."""
+def _contract_logs(step: Step, tables: dict[int, Tensor], combine: Combine) -> Tensor:
     terms = list(_arrange(step.left, tables).unbind())
     if step.right is not None:
         terms = [term + other for term, other in zip(terms, _arrange(step.right, tables), strict=True)]
-    return terms
-
-
-def _contract_logs(step: Step, tables: dict[int, Tensor]) -> Tensor:
-    terms = log_terms(step, tables)
-    return (_log_add(*terms) if len(terms) == 2 else terms[0]).reshape(step.size, -1)
+    return (combine(*terms) if len(terms) == 2 else terms[0]).reshape(step.size, -1)
 
 
 def _arrange(view: View, tables: dict[int, Tensor]) -> Tensor:
