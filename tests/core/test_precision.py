@@ -26,6 +26,18 @@ def test_cold_triangles(strength, dtype, engine):
     assert_close(torch.autograd.grad(log_z, couplings)[0], torch.full((3,), -1 / 3, dtype=dtype))
 
 
+def test_couplings_at_the_ends_of_a_doubles_range(engine):
+    # Near 185 the square of 1 - tanh J is subnormal, and near 365 that difference itself is.
+    plan, random = Plan(nx.wheel_graph(5)), np.random.default_rng(0)
+    sizes = random.choice([0, 5e-324, 1e-160, 0.7, 19, 185, 365, 740], (40, plan.num_factors))
+    couplings = torch.tensor(sizes * random.choice([-1, 1], sizes.shape), requires_grad=True)
+    model = Ising(plan, couplings)
+    both = log_partition(model, engine=engine, on_failure="raise").log_z, enumerated_log_z(model)
+    assert_close(
+        *((log_z, torch.autograd.grad(log_z.sum(), couplings)[0]) for log_z in both), rtol=0, atol=1e-9
+    )
+
+
 @pytest.mark.parametrize("strength", [1, 3, 8, 30])
 def test_cold_spin_glasses(strength):
     model = random_ising(grid(10), (2,), seed=strength)

@@ -1,5 +1,8 @@
 """Exact probabilities by sums in which nothing cancels."""
 
+from collections import Counter
+from fractions import Fraction
+
 import numpy as np
 import torch
 
@@ -28,6 +31,23 @@ def joint(dem, probabilities):
         mask = sum(1 << int(name[1:]) + dem.num_detectors * (name[0] == "L") for name in flipped)
         table = (1 - p) * table + p * table[states ^ mask]
     return table.view(-1, 1 << dem.num_detectors)
+
+
+def exact_classes(dem, shot, probabilities):
+    """P(shot, flips) as a fraction for each set of flipped observables that is possible."""
+    weights, unit = Counter({frozenset(): 1}), 1
+    for p, flipped in zip(probabilities, symptoms(dem), strict=True):
+        (fires, whole), before, weights = p.as_integer_ratio(), weights, Counter()
+        unit *= whole
+        for state, weight in before.items():
+            weights[state] += (whole - fires) * weight
+            weights[state ^ flipped] += fires * weight
+    events = {f"D{k}" for k in np.flatnonzero(shot)}
+    return {
+        state - events: Fraction(weight, unit)
+        for state, weight in weights.items()
+        if {name for name in state if name[0] == "D"} == events
+    }
 
 
 def by_transfer(dem, shot, probabilities):

@@ -48,8 +48,10 @@ class Parity(Dual):
         return type(x)(x.a * y.a + x.b * y.b, x.a * y.b + x.b * y.a)
 
     def __truediv__(x, y: Any) -> Any:
-        norm = (y.a + y.b) * (y.a - y.b)
-        return type(x)((x.a * y.a - x.b * y.b) / norm, (x.b * y.a - x.a * y.b) / norm)
+        # The divisor is (a + b)(a - b). It is applied in two steps, as the product could be subnormal.
+        plus, minus = y.a + y.b, y.a - y.b
+        a, b = y.a / plus, y.b / plus
+        return type(x)((x.a * a - x.b * b) / minus, (x.b * a - x.a * b) / minus)
 
 
 class Expansion(NamedTuple):
