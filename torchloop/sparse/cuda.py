@@ -33,7 +33,7 @@ from torchloop.support.indexing import constant
 
 _DIVIDE, _WEDGE = tl.constexpr(DIVIDE), tl.constexpr(WEDGE)
 _LANES = 2  # instances in a program; two float64 numbers are the most that a thread can load at once
-_REGISTERS = 64  # enough for no spill; given more, the assembler uses them and fewer programs fit
+_REGISTERS = 80  # enough for no spill; given more, the assembler uses them and fewer programs fit
 # With fewer rows than this, a stage is spread over programs if each thread would wait for this many loads.
 _FEW_ROWS, _LONG_STAGE = 64, 512
 

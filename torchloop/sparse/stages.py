@@ -197,7 +197,7 @@ def skew_stages(matrix: SkewMatrix, differentiate: bool) -> SkewStages:
 
     # Time 0 makes the entries, time 1 adds their noise, and then each cell of each front gets one wedge.
     ends = [np.where(end.index < pairs, weights + end.index, ONE) for end in (matrix.first, matrix.second)]
-    writer.add(0, homes[given], -1 - start[given], *ends, 1, sign=matrix.signs[0])
+    writer.add(0, homes[given], -1 - start[given], ends[0], ends[1], 1, sign=matrix.signs[0])
     writer.add(1, homes[given], homes[given], homes[given], spare + np.arange(entries), 1)
     count, first = np.minimum(i // 2, steps[front]), first_inverse[front]
     target = np.select([is_pivot, is_own], [first + count, row(front, i, j)], homes[cells])
@@ -270,7 +270,7 @@ def _undo_pivots(
 
     # The home on the diagonal before a pivot's is free, and holds -1 / π.
     writer.add(0, homes - 1, ZERO, inverse, ONE, 1, sign=-1, where=in_square & is_pivot)
-    terms = homes + 1, row(front, i, past), count
+    terms = homes + 1, row(front, i, past), count, (1, 1)
     writer.add(time + 1, homes, inverse, *terms, sign=-1, where=is_pivot)
     writer.add(time + 1, square(i, j), inverse, *terms, sign=-1, where=in_square & is_pivot)
     writer.add(time + 1, square(j, i), homes - 1, *terms, where=in_square & is_pivot)

@@ -203,7 +203,7 @@ def polish(
     slopes = pool + pool_size
     defects, step, totals = slopes + num_legs, slopes + 2 * num_legs, slopes + 5 * num_legs
     near, arrived, most_gain = tl.load(settings + 1), tl.load(settings + 2), tl.load(settings + 3)
-    left, running, is_trusted = steps + 0, steps > 0, steps > 0
+    left, running, is_trusted = tl.maximum(steps, 0), steps > 0, steps > 0
     while running:
         residual = _linearise(weights, fields, messages, totals, defects, slopes, graph, TABLES, BLOCK)[1]
         running = left > 0

@@ -41,6 +41,8 @@ _LARGE_LEGS, _FEW_ROWS = 1 << 15, 32
 # Up to here, planning Newton's solve is cheap enough to do without asking whether any row needs it.
 _SMALL_LEGS = 1 << 13
 _MOST_SWEEPS = (1 << 30) - CHECK_INTERVAL  # the kernels count in 32 bits
+# Enough for an Ising model's sweeps not to spill, and few enough that five programs share a multiprocessor.
+_SWEEP_REGISTERS = 96
 _NO_SYSTEM = LinearStages(
     np.zeros((8, 1), int), np.zeros((1, 3), int), (0, 0, 0), slice(0, 0), slice(0, 0), 0
 )
@@ -63,12 +65,14 @@ def _can_solve(potentials: Potentials) -> bool:
     )
 
 
-def _launch(function: Any, potentials: Potentials, *arguments: Tensor | np.ndarray | int) -> None:
+def _launch(
+    function: Any, potentials: Potentials, *arguments: Tensor | np.ndarray | int, registers: int = REGISTERS
+) -> None:
     """With the weights and fields first, and the plan's arrays on the device."""
     like, tables = potentials.fields, not isinstance(potentials, IsingPotentials)
     placed = (constant(x, like, torch.int32) if isinstance(x, np.ndarray) else x for x in arguments)
     parameters = potentials.weights.contiguous(), like.contiguous()
-    launch(function, len(potentials), *parameters, *placed, TABLES=tables, BLOCK=BLOCK, maxnreg=REGISTERS)
+    launch(function, len(potentials), *parameters, *placed, TABLES=tables, BLOCK=BLOCK, maxnreg=registers)
 
 
 def _empty(potentials: Potentials) -> FixedPoint:
@@ -97,6 +101,7 @@ def _sweep(potentials: Potentials, start: Tensor | None, options: Sweeps) -> Fix
         *(len(pieces), num_slots, len(variables), structure.num_variables, structure.num_legs),
         *(int(start is not None), int(parallel), options.max_iter),
         *(options.max_iter if options.fixed else CHECK_INTERVAL, options.patience),
+        registers=_SWEEP_REGISTERS if isinstance(potentials, IsingPotentials) else REGISTERS,
     )
     return found
 
