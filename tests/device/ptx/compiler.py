@@ -112,6 +112,6 @@ def dropped_variables(binary: Any) -> set[str]:
         suppress(_FrontEndDone),
     ):
         triton.knobs.compilation.always_compile = True
-        triton.compile(binary.src, binary.metadata.target, {"num_warps": binary.metadata.num_warps})
+        triton.compile(binary.src, binary.metadata.target, {"enable_fp_fusion": False})
         raise AssertionError("the front end did not run")
     return dropped
