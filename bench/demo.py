@@ -10,7 +10,7 @@ BATCH, SHOWN = 4096, 5
 def main() -> None:
     model = instances(grid(16), BATCH)
     print(model.plan, "\nThe first run on a machine compiles the kernels.", flush=True)
-    seconds, result = best_time(lambda: torchloop.log_partition(model))
+    seconds, result = best_time(lambda: torchloop.log_partition(model, torchloop.Pfaffian()))
     print(
         f"\n{BATCH} instances in {seconds:.3f} s: {BATCH / seconds:,.0f} a second, {int(result.ok.sum())} ok"
     )

@@ -32,6 +32,7 @@ LAYERS = [
 ]
 
 
+@pytest.mark.filterwarnings("error::torchloop.ApproximationWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_code_runs_and_its_links_resolve(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -100,6 +101,7 @@ print([name for name in ("numba", "triton", "sympy", "torch._dynamo") if name in
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[]\n"
 
 
+@pytest.mark.filterwarnings("error::torchloop.ApproximationWarning")
 @pytest.mark.parametrize(
     "path", [path for path in SOURCES if ">>> " in path.read_text()], ids=lambda path: path.stem
 )

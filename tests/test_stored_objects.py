@@ -43,7 +43,7 @@ def test_a_results_method_gives_that_result_again(stored, call):
         return
     assert again.notice == result.notice
     assert_close(again.log_z, result.log_z, rtol=0, atol=1e-6 if call[1] == "pdc" else 1e-10)
-    assert set(vars(result)) == {field.name for field in fields(result)}
+    assert {field.name for field in fields(result)} - set(vars(result)) == {"exact"} and result.exact is None
 
 
 def test_marginals_and_terms_hold_their_numbers(stored):

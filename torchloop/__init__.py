@@ -12,7 +12,14 @@ from torchloop.support.moved import MovedModules
 __version__ = "0.2.0"
 
 _EXPORTS = {
-    "errors": ("InferenceError", "InferenceWarning", "NonPlanarError", "TooLargeError", "TorchloopError"),
+    "errors": (
+        "ApproximationWarning",
+        "InferenceError",
+        "InferenceWarning",
+        "NonPlanarError",
+        "TooLargeError",
+        "TorchloopError",
+    ),
     "files": ("FileError", "FileNotice", "read", "write_map", "write_mar", "write_pr", "write_uai"),
     "inference.api": ("log_partition", "log_prob", "marginals"),
     "inference.loop_terms": ("LoopTerms", "loop_terms"),

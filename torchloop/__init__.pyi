@@ -5,6 +5,7 @@ from torchloop import generators as generators
 from torchloop import nn as nn
 from torchloop import plot as plot
 from torchloop import qec as qec
+from torchloop.errors import ApproximationWarning as ApproximationWarning
 from torchloop.errors import InferenceError as InferenceError
 from torchloop.errors import InferenceWarning as InferenceWarning
 from torchloop.errors import NonPlanarError as NonPlanarError

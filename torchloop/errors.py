@@ -25,6 +25,10 @@ class InferenceWarning(RuntimeWarning):
     """Some instances failed; ``status`` says which and why."""
 
 
+class ApproximationWarning(UserWarning):
+    """A value is only an approximation, and the call did not ask for one by naming its method."""
+
+
 def require_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
     if value not in choices:
         raise TorchloopError(f"`{name}` is {value!r}; expected one of {', '.join(map(repr, choices))}.")

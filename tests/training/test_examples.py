@@ -2,11 +2,13 @@ import math
 import runpy
 from pathlib import Path
 
+import pytest
 import torch
 from torch.testing import assert_close
 
 from torchloop import Conditioned, Exact, generators, log_prob, sample
 
+pytestmark = pytest.mark.filterwarnings("error::torchloop.ApproximationWarning")
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
 
 

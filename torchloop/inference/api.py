@@ -9,25 +9,25 @@ from torch import Tensor
 
 from torchloop.errors import TorchloopError, require_choice, require_flag
 from torchloop.inference.autograd import CheckProbabilities, Derivative, Solve
+from torchloop.inference.choice import DEFAULT_PFAFFIAN, chosen_method
 from torchloop.inference.compute import Outputs
 from torchloop.inference.job import Job, requested_dtype, result_dtype
 from torchloop.inference.probabilities import from_gradients
 from torchloop.inference.results import Marginals, Result
 from torchloop.methods.base import Method, flag
-from torchloop.methods.pfaffian import Pfaffian
 from torchloop.models import Ising, Model
 from torchloop.models.base import as_parameter, broadcast_batches, require_shape
 from torchloop.models.compiling import fixed, whole
+from torchloop.planning.embedding import require_surface
 from torchloop.planning.plan import Plan
 from torchloop.status import Status
-
-_DEFAULT = Pfaffian()
 
 
 def log_partition(
     model: Model,
-    method: Method = _DEFAULT,
+    method: Method | None = None,
     *,
+    max_error: float | None = None,
     engine: str = "auto",
     dtype: torch.dtype | None = None,
     on_failure: str = "warn",
@@ -37,7 +37,8 @@ def log_partition(
     """ln Z of every instance of ``model``, differentiable in its parameters.
 
     Args:
-        method: how; by default BP with the Pfaffian correction.
+        method: how. The default is ``Pfaffian()``, with an ``ApproximationWarning`` if that is not exact.
+        max_error: in nats; short for the method ``Auto(max_error=...)``.
         engine: ``"torch"``, ``"fused"``, or ``"auto"``: fused on the CPU and CUDA, except that a small
             job does not wait for Numba, and Triton must pass a check. The last bits depend on which ran.
         dtype: the working precision, float64 unless asked otherwise or the device lacks it. Results come back
@@ -52,14 +53,16 @@ def log_partition(
         >>> round(torchloop.log_partition(ring).log_z.item(), 4)
         2.5339
     """
+    method = chosen_method(method, max_error, DEFAULT_PFAFFIAN)
     call = Call(model, method, engine, dtype, on_failure, start, return_messages)
     return call.result(call.solve())
 
 
 def marginals(
     model: Model,
-    method: Method = _DEFAULT,
+    method: Method | None = None,
     *,
+    max_error: float | None = None,
     engine: str = "auto",
     dtype: torch.dtype | None = None,
     on_failure: str = "warn",
@@ -78,6 +81,7 @@ def marginals(
         >>> torchloop.marginals(pair).variables
         tensor([1.0000, 0.7311], dtype=torch.float64)
     """
+    method = chosen_method(method, max_error, DEFAULT_PFAFFIAN)
     call = Call(model, method, engine, dtype, on_failure, start, return_messages, differentiate=True)
     outputs = call.solve()
     gradients = call.gradient(outputs)
@@ -88,7 +92,9 @@ def marginals(
     return Marginals(variables, factors, status == 0, status, clipped, call.result(outputs), *excess)
 
 
-def log_prob(model: Model, states: Any, method: Method = _DEFAULT, **options: Any) -> Tensor:
+def log_prob(
+    model: Model, states: Any, method: Method | None = None, *, max_error: float | None = None, **options: Any
+) -> Tensor:
     """``model.score(states) - ln Z`` for ``states`` ``[..., N]`` in {0, 1}; options as above.
 
     A value above 0 proves that the method's ln Z is too low, and warns unless ``on_failure="ignore"``.
@@ -99,8 +105,9 @@ def log_prob(model: Model, states: Any, method: Method = _DEFAULT, **options: An
         tensor(0.2500, dtype=torch.float64)
     """
     require_model(model)
+    chosen = chosen_method(method, max_error, DEFAULT_PFAFFIAN)
     return normalised(
-        model, states, lambda widened: log_partition(widened, method, **options), method, options
+        model, states, lambda widened: log_partition(widened, chosen, **options), chosen, options
     )
 
 
@@ -169,8 +176,11 @@ class Call:
         # Under vmap a tensor does not show that it needs a gradient, and a start must not be forgotten.
         needs_gradient = torch.is_grad_enabled() and (tables.requires_grad or unary.requires_grad)
         keep = return_messages or differentiate or needs_gradient or start is not None
+        # On the CPU the solved instances themselves show whether they have fields.
+        is_free = model.is_built_without_fields and not tables.is_cpu
+        options, is_default = (engine, dtype, on_failure, keep), method is DEFAULT_PFAFFIAN
         self.job, self.notice = fixed(
-            _make_job, plan, isinstance(model, Ising), method, engine, dtype, on_failure, keep
+            _make_job, plan, isinstance(model, Ising), method, options, is_default, is_free
         )
         returned = result_dtype(tables, unary)
         self.tables, self.unary = self._rows(tables.to(returned)), self._rows(unary.to(returned))
@@ -188,7 +198,7 @@ class Call:
         return whole(_gradient, self.job, self.evidence, outputs.messages, self.tables, self.unary)
 
     def result(self, outputs: Outputs) -> Result:
-        values, status, iterations, residual, sign, error_estimate, messages = (
+        values, status, iterations, residual, sign, error_estimate, exact, messages = (
             output.view(self.batch + output.shape[1:]) for output in outputs
         )
         method = self.job.method
@@ -206,12 +216,20 @@ class Call:
             messages=messages[..., : self.job.plan.num_messages]
             if self.return_messages and method.has_messages
             else None,
+            exact=exact,
         )
 
 
-def _make_job(plan: Plan, is_ising: bool, method: Method, *options: Any) -> tuple[Job, str | None]:
-    method = method.resolve(plan.structure)
-    return Job(plan, is_ising, method, *options), method.notice(plan.structure)
+def _make_job(
+    plan: Plan, is_ising: bool, method: Method, options: tuple[Any, ...], is_default: bool, is_free: bool
+) -> tuple[Job, str | None]:
+    structure = plan.structure
+    method = method.resolve(structure)
+    # The Pfaffian misses nothing with one loop in a component, nor without fields if it sees every edge.
+    is_unasked = is_default and structure.most_loops > 1
+    is_unasked = is_unasked and not (is_free and not require_surface(structure).dropped_links)
+    job = Job(plan, is_ising, method, *options, is_unasked_approximation=is_unasked)  # type: ignore[misc]
+    return job, method.notice(structure)
 
 
 def _solve(job: Job, *tensors: Tensor | None) -> tuple[Tensor, ...]:

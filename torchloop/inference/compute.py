@@ -11,7 +11,7 @@ from torch import Tensor
 from torchloop.inference.driver import answer, fresh, plain_mode, prepared_chunks
 from torchloop.inference.job import Job, requested_dtype
 from torchloop.inference.prepare import Prepared
-from torchloop.inference.report import report_failed_derivatives, report_failures
+from torchloop.inference.report import report_approximations, report_failed_derivatives, report_failures
 from torchloop.kernels.dispatch import Operation
 from torchloop.methods.base import Context, flag, pull_back
 from torchloop.potentials import Potentials
@@ -26,6 +26,7 @@ class Outputs(NamedTuple):
     residual: Tensor
     sign: Tensor
     error_estimate: Tensor
+    exact: Tensor
     messages: Tensor  # [B, memo_size], or [B, 0] when not kept
 
 
@@ -39,6 +40,7 @@ def empty_outputs(job: Job, tables: Tensor) -> Outputs:
         residual=tables.new_zeros(count),
         sign=tables.new_ones(count),
         error_estimate=tables.new_zeros(count),
+        exact=tables.new_zeros(count, dtype=torch.bool),
         messages=tables.new_empty(count, kept, dtype=requested_dtype(job.dtype, tables)),
     )
 
@@ -56,6 +58,7 @@ def solve(job: Job, tables: Tensor, unary: Tensor, evidence: Tensor | None, star
         settled = answer(job, query, answers, tables, unary, evidence, start)
         conclude[job.context(tables).engine](out, settled)
     report_failures(out.status, job.on_failure)
+    report_approximations(job, out.status, out.exact, out.error_estimate)
     return out
 
 
@@ -68,6 +71,7 @@ def conclude(out: Outputs, settled: Tensor) -> None:
     out.sign.masked_fill_(impossible, 0)
     out.values.masked_fill_((out.status == int(Status.INVALID_INPUT))[:, None], math.nan)
     out.status.copy_(flag(out.status, ~log_z.isfinite(), Status.PRECISION_LOST))
+    out.exact.copy_((out.exact & (out.status == 0)) | impossible)
 
 
 def derivative(

@@ -49,7 +49,17 @@ class _Screened(torch.autograd.Function):
 @conclude.register(CUDA)
 def _conclude(out: Outputs, settled: Tensor) -> None:
     count = len(settled)
-    launch(match_status, triton.cdiv(count, 128), out.values, out.sign, out.status, settled, count, BLOCK=128)
+    launch(
+        match_status,
+        triton.cdiv(count, 128),
+        out.values,
+        out.sign,
+        out.status,
+        out.exact,
+        settled,
+        count,
+        BLOCK=128,
+    )
 
 
 @triton.jit
@@ -85,7 +95,7 @@ def copy_finite_rows(
 
 
 @kernel
-def match_status(values, signs, statuses, settled, count, BLOCK: tl.constexpr):
+def match_status(values, signs, statuses, exact, settled, count, BLOCK: tl.constexpr):
     row = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     mask = row < count
     status, own = tl.load(statuses + row, mask, 0), tl.load(settled + row, mask, 0)
@@ -95,4 +105,6 @@ def match_status(values, signs, statuses, settled, count, BLOCK: tl.constexpr):
     tl.store(values + 2 * row, tl.where(status == _INVALID, float("nan"), log_z), mask)
     tl.store(values + 2 * row + 1, tl.where(status == _INVALID, float("nan"), log_z_bp), mask)
     tl.store(signs + row, 0, mask & (status == _IMPOSSIBLE))
-    tl.store(statuses + row, _LOST, mask & (status == 0) & ~(tl.abs(log_z) < float("inf")))
+    is_finite = tl.abs(log_z) < float("inf")
+    tl.store(statuses + row, _LOST, mask & (status == 0) & ~is_finite)
+    tl.store(exact + row, status == _IMPOSSIBLE, mask & ((status != 0) | ~is_finite))

@@ -51,9 +51,9 @@ def answer(
     In ``states`` ``[B, ..., N]``, the variables that evidence or zeros fix get their values back.
     Returns ``[B]``, the status of the input alone.
     """
-    context, settled = job.context(tables), torch.empty_like(answers["status"])
+    context, settled = job.context(tables), list[Tensor]()
     for chunk, prepared, _ in prepared_chunks(job, context, 0, evidence, tables, unary):
-        settled[chunk] = prepared.status
+        settled.append(prepared.status)
         own = {name: whole[chunk] for name, whole in answers.items()}
         for rows, potentials in prepared.parts:
             given = (None if extra is None else fresh(extra[chunk][rows]) for extra in extras)
@@ -61,10 +61,10 @@ def answer(
                 if value is not None and name in own and own[name].numel():
                     leading = (slice(size) for size in value.shape[1:])
                     own[name][rows, *leading] = value.to(own[name].dtype)
-        own["status"].copy_(prepared.verdict(own["status"], own["log_z"]))
+        prepared.verdict(own["status"], own["log_z"], out=own["status"])
         if "states" in own:
             own["states"].copy_(prepared.restore(own["states"]))
-    return settled
+    return settled[0] if len(settled) == 1 else torch.cat([answers["status"][:0], *settled])
 
 
 @contextmanager

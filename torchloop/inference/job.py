@@ -31,6 +31,7 @@ class Job:
     dtype: torch.dtype | None
     on_failure: str
     keep_messages: bool
+    is_unasked_approximation: bool = False  # No method was named, and the default may not be exact.
 
     def context(self, like: Tensor) -> Context:
         engine = select_engine(self.engine, like.device)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchloop.errors import TorchloopError, require_flag
 from torchloop.inference.api import log_partition, marginals, require_model, require_options
+from torchloop.inference.choice import DEFAULT_AUTO, chosen_method
 from torchloop.inference.driver import fresh
 from torchloop.inference.job import requested_dtype, result_dtype
 from torchloop.inference.report import report_failures
@@ -25,7 +26,6 @@ from torchloop.models.compiling import eager
 from torchloop.planning.plan import Plan
 from torchloop.status import Status
 
-_AUTO = Auto()
 _SLACK = 0.02  # how far a variance may be in doubt, as a share of itself plus one
 _STEP = 0.02  # of a difference, times the spread of what is differenced
 
@@ -52,8 +52,9 @@ class Correlations:
 @eager
 def observables(
     model: Ising,
-    method: Method = _AUTO,
+    method: Method | None = None,
     *,
+    max_error: float | None = None,
     susceptibility: bool = True,
     engine: str = "auto",
     dtype: torch.dtype | None = None,
@@ -62,7 +63,7 @@ def observables(
     """The means and variances of the energy and the magnetization. Differentiable.
 
     They are the first two derivatives of ``ln Z(t J, t h + u)`` in t and in u, at ``t = 1`` and ``u = 0``.
-    ``Auto()`` flags an instance whose error it cannot bound by 0.01 nats. A variance is flagged if it is
+    ``Auto()`` flags an instance whose error estimate is above 0.01 nats. A variance is flagged if it is
     negative, lost in rounding, or from a boundary whose own means contradict it. Options
     as in ``log_partition``.
 
@@ -80,6 +81,7 @@ def observables(
             f"`model` is a {type(model).__name__}; expected an Ising model. For other models use "
             "marginals(), correlations(), or averages over sample()."
         )
+    method = chosen_method(method, max_error, DEFAULT_AUTO)
     require_options(method, engine, dtype, on_failure)
     susceptibility = require_flag("susceptibility", susceptibility)
     is_recorded = torch.is_grad_enabled() and any(each.requires_grad for each in model.flat_parameters)
@@ -123,8 +125,9 @@ def observables(
 def correlations(
     model: Model,
     variable: Hashable,
-    method: Method = _AUTO,
+    method: Method | None = None,
     *,
+    max_error: float | None = None,
     engine: str = "auto",
     dtype: torch.dtype | None = None,
     on_failure: str = "warn",
@@ -132,7 +135,7 @@ def correlations(
     """``<s_variable s_j>`` for every variable j, with ``s = ±1``. Differentiable.
 
     It is ``sum_s P(s) s <s_j | s_variable = s>``, from the marginals of two conditioned copies. ``Auto()``
-    flags an instance whose error it cannot bound by 0.01 nats. Options as in ``log_partition``.
+    flags an instance whose error estimate is above 0.01 nats. Options as in ``log_partition``.
 
     Examples:
         >>> import torchloop
@@ -143,6 +146,7 @@ def correlations(
         variable: an integer is a position in ``plan.variables``; anything else is a label there.
     """
     require_model(model)
+    method = chosen_method(method, max_error, DEFAULT_AUTO)
     require_options(method, engine, dtype, on_failure)
     (precision, returned), plan = _dtypes(model, dtype), model.plan
     device, axes = model.flat_parameters[0].device, [1] * len(model.batch_shape)

@@ -34,12 +34,12 @@ class Prepared:
     floor: Tensor | None = None  # [B]; below this ln Z, entries taken as zeros might matter
     is_direct: bool = False  # the potentials are the parameters themselves, in every row that is OK
 
-    def verdict(self, status: Tensor, log_z: Tensor) -> Tensor:
+    def verdict(self, status: Tensor, log_z: Tensor, out: Tensor | None = None) -> Tensor:
         """A method's ``status`` ``[B]``, overruled where the input settles it."""
         if self.floor is not None:
             doubtful = (log_z < self.floor.to(log_z.dtype)) & (status != int(Status.NOT_CONVERGED))
             status = status.masked_fill(doubtful, int(Status.PRECISION_LOST))
-        return torch.where(self.status != 0, self.status, status)
+        return torch.where(self.status != 0, self.status, status, out=out)
 
     def restore(self, states: Tensor) -> Tensor:
         """``states`` ``[B, ..., N]`` of the potentials as states of the model.

@@ -1,5 +1,6 @@
-"""Turning failed instances into one warning or one error."""
+"""Turning failed instances, and unasked approximations into one warning or one error."""
 
+import math
 import os
 import sys
 import warnings
@@ -8,7 +9,8 @@ from types import FrameType
 import torch
 from torch import Tensor
 
-from torchloop.errors import InferenceError, InferenceWarning
+from torchloop.errors import ApproximationWarning, InferenceError, InferenceWarning
+from torchloop.inference.job import Job
 from torchloop.status import Status
 
 _LIBRARIES = (os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(torch.__file__) + os.sep)
@@ -27,6 +29,36 @@ def report_failures(status: Tensor, on_failure: str) -> None:
     )
 
 
+def report_approximations(job: Job, status: Tensor, exact: Tensor, errors: Tensor) -> None:
+    """Warn of values that are ``ok`` but less accurate than a caller who named no approximation may think."""
+    # On a device the job's word is taken for it, since looking at the instances would make the host wait.
+    if job.is_unasked_approximation and (not exact.is_cpu or ((status.numpy() == 0) & ~exact.numpy()).any()):
+        _warn(
+            "no method was named, and the default, Pfaffian(), is only an approximation for this model: `ok` "
+            "does not mean accurate, least of all for marginals at strong coupling. Pass max_error=1e-4 for "
+            "a checked answer, or name Pfaffian() to accept the approximation.",
+            ApproximationWarning,
+            once=True,
+        )
+    limit = job.method.warns_above
+    if (
+        limit is not None
+        and job.on_failure != "ignore"
+        and len(doubts := errors[(status == 0) & (errors > limit)])
+    ):
+        cause = (
+            "nothing checked some of these values, so their `error_estimate` is infinite"
+            if doubts.max() == math.inf
+            else f"some of these values have an `error_estimate` above {limit:g} nats"
+        )
+        _warn(
+            f"{cause}, and Auto() leaves them `ok`. Pass max_error= to have them flagged, or "
+            "on_failure='ignore' to accept them. Auto().explain(model) says which routes there are.",
+            ApproximationWarning,
+            once=True,
+        )
+
+
 def report_failed_derivatives(failed: int, total: int, on_failure: str) -> None:
     if failed:
         _report(
@@ -38,10 +70,10 @@ def report_failed_derivatives(failed: int, total: int, on_failure: str) -> None:
 
 
 def report_low_normaliser() -> None:
-    _report(
+    _warn(
         "a log-probability is above 0, which proves that this method's ln Z is too low: the loss cannot be "
         "trusted, and training will exploit that. Use Auto(max_error=1e-4), or another bound.",
-        "warn",
+        InferenceWarning,
         once=True,
     )
 
@@ -52,16 +84,21 @@ def _is_internal(frame: FrameType) -> bool:
     return frame.f_code.co_filename.startswith(_LIBRARIES) or module.startswith("torch.")
 
 
-def _report(message: str, on_failure: str, once: bool = False) -> None:
+def _report(message: str, on_failure: str) -> None:
     if on_failure == "raise":
         raise InferenceError(message)
+    _warn(message, InferenceWarning)
+
+
+def _warn(message: str, category: type[Warning], once: bool = False) -> None:
+    """From the line of the caller's own code."""
     frame = sys._getframe()
     while frame.f_back is not None and _is_internal(frame):
         frame = frame.f_back
     # With the caller's registry, Python shows only the first of a training loop's equal warnings.
     warnings.warn_explicit(
         message,
-        InferenceWarning,
+        category,
         frame.f_code.co_filename,
         frame.f_lineno,
         frame.f_globals.get("__name__") or "<unknown>",  # Python drops a warning whose module is None

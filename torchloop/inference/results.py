@@ -13,7 +13,8 @@ from torchloop.support.private_torch import register_pytree_node
 class Result:
     """``ok`` says that a number is what the method defines, to tolerance; not that the method is accurate.
 
-    With ``Auto(max_error=...)`` it says that too.
+    With ``max_error`` it also says that the error estimate is within that. An estimate is tested, not proven:
+    ``exact`` tells which values rest on none.
     """
 
     log_z: Tensor  # ln |Z|; differentiable
@@ -27,6 +28,8 @@ class Result:
     method: Method  # the method that ran: Auto's choice, if the plan settles it, or else Auto
     notice: str | None  # says so when, for instance, only a planar subgraph was corrected
     messages: Tensor | None  # [..., plan.num_messages], with return_messages=True
+    # Whether only rounding separates log_z from ln Z. None if a release before 0.3.0 stored this.
+    exact: Tensor | None = None
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchloop.errors import TooLargeError, require_choice, require_count
 from torchloop.inference.api import Call, require_model, require_options
+from torchloop.inference.choice import DEFAULT_AUTO, chosen_method
 from torchloop.inference.driver import answer, plain_mode
 from torchloop.inference.job import requested_dtype
 from torchloop.inference.report import report_failures
-from torchloop.methods.auto import Auto
 from torchloop.methods.auto.method import BEST_STATE_ROUTES, best_state_loop, sample_loop
 from torchloop.methods.base import Method
 from torchloop.models import Model
@@ -19,7 +19,6 @@ from torchloop.models.base import require_generator
 from torchloop.models.compiling import eager
 from torchloop.status import Status
 
-_AUTO = Auto()
 _MOST_DRAWN = 1 << 30  # variables in all samples; each takes 16 bytes
 _MOST_BEAM = 1 << 12
 
@@ -34,6 +33,9 @@ class Samples:
     ok: Tensor
     status: Tensor
     error_estimate: Tensor  # of the boundary that guided the draws, in nats; 0 for exact ones
+    exact: Tensor | None = (
+        None  # whether the draws need no weights; None if a release before 0.3.0 stored this
+    )
 
 
 @dataclass(frozen=True)
@@ -50,8 +52,9 @@ class BestStates:
 def sample(
     model: Model,
     num_samples: int,
-    method: Method = _AUTO,
+    method: Method | None = None,
     *,
+    max_error: float | None = None,
     generator: torch.Generator | None = None,
     engine: str = "auto",
     dtype: torch.dtype | None = None,
@@ -69,12 +72,14 @@ def sample(
         torch.Size([100, 3, 16])
 
     Args:
-        method: ``Exact()``, ``BoundaryMPS(bond)``, or ``Auto``, which eliminates a narrow graph and otherwise
-            raises each instance's bond until its error estimate is 1e-3, or ``max_error``.
+        method: ``Exact()``, ``BoundaryMPS(bond)``, or ``Auto``, the default, which eliminates a narrow graph
+            and otherwise raises each instance's bond until its error estimate is 1e-3, or ``max_error``.
+        max_error: in nats; short for the method ``Auto(max_error=...)``.
         generator: the source of randomness, on any device; by default PyTorch's own.
         engine, dtype, on_failure: as in ``log_partition``.
     """
     require_model(model)
+    method = chosen_method(method, max_error, DEFAULT_AUTO)
     require_options(method, engine, dtype, on_failure)
     count, variables = require_count("num_samples", num_samples), model.plan.num_variables
     require_generator(generator)
@@ -94,6 +99,7 @@ def sample(
         states = like.new_zeros(count, rows, variables, dtype=torch.bool)
         log_weight, errors = like.new_zeros(count, rows, dtype=precision), like.new_zeros(rows)
         answers = {"states": states.transpose(0, 1), "log_weight": log_weight.T, "error_estimate": errors}
+        answers["exact"] = like.new_zeros(rows, dtype=torch.bool)
         status = _ask(call, answers, noise.to(like.device))
         log_weight = _without_unsolvable(log_weight, status)
         size = log_weight.softmax(0).square().sum(0).reciprocal().nan_to_num(0.0, 0.0)
@@ -105,6 +111,7 @@ def sample(
         status.view(batch) == 0,
         status.view(batch),
         errors.view(batch),
+        (answers["exact"] & (status == 0)).view(batch),
     )
 
 
@@ -137,7 +144,7 @@ def most_likely(
     if require_count("beam", beam, 1) > _MOST_BEAM:
         raise TooLargeError(f"`beam` is {beam:,}; expected at most {_MOST_BEAM:,}. Lower it.")
     require_model(model)
-    require_options(_AUTO, engine, dtype, on_failure)
+    require_options(DEFAULT_AUTO, engine, dtype, on_failure)
     call = Call(model, best_state_loop(route, int(beam), model.plan.structure), engine, dtype, on_failure)
     like, batch, variables = call.tables, call.batch, model.plan.num_variables
     with plain_mode(like):

@@ -40,6 +40,7 @@ class Solution:
     sign: Tensor | None = None
     error_estimate: Tensor | None = None
     messages: Tensor | None = None  # [B, at most memo_size]; handed back to ``evaluate`` and ``gradient``
+    exact: Tensor | None = None  # whether only rounding separates ``log_z`` from ln Z, if the status is OK
 
 
 class Method(ABC):
@@ -63,6 +64,11 @@ class Method(ABC):
     def has_messages(self) -> bool:
         """Whether ``solve`` takes a start and returns its messages."""
         return False
+
+    @property
+    def warns_above(self) -> float | None:
+        """The error estimate above which an instance that is not flagged deserves a warning."""
+        return None
 
     @property
     def reported(self) -> "Method":

@@ -39,6 +39,10 @@ class ClampedSum(Method):
     def has_error_estimate(self) -> bool:
         return self.method.has_error_estimate
 
+    @property
+    def warns_above(self) -> float | None:
+        return self.method.warns_above
+
     def notice(self, structure: Structure) -> str | None:
         return self.method.notice(structure)
 
@@ -93,6 +97,7 @@ class ClampedSum(Method):
             residual=copies["residual"].where(matters, 0).amax(1) if "residual" in copies else None,
             sign=sign,
             error_estimate=(shares * copies["error_estimate"]).sum(1) if "error_estimate" in copies else None,
+            exact=(copies["exact"] | reach.isneginf()).all(1) if "exact" in copies else None,
         )
 
     def evaluate(

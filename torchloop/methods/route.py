@@ -47,6 +47,7 @@ class Route:
     """A subclass lives in its method's folder, and an instance of it is listed in ``auto/method.py``."""
 
     name: str
+    description: str  # for ``Auto.explain``: what it gives, and for which instances
     queries: tuple[str, ...]
     usual_cost = math.inf  # A last resort costs infinitely much.
     is_final = False  # whether it leaves nothing for a later route to improve
@@ -55,12 +56,21 @@ class Route:
     has_field_curvature = True  # whether it has second derivatives in the fields
     caveat: str | None = None  # the result's notice, if this is the last route
 
+    @property
+    def variant(self) -> str:
+        """What tells it from other routes of its name."""
+        return ""
+
     def cost(self, structure: Structure, request: Request) -> float:
         """Roughly, in table entries of an elimination per variable. It must be quick to work out."""
         return self.usual_cost
 
     def obstacle(self, structure: Structure, request: Request) -> str | None:
         """A clause that says why the route serves no instance on this structure, or None if it may."""
+        return None
+
+    def late_obstacle(self, structure: Structure, request: Request) -> str | None:
+        """An obstacle that takes long to find, so that ``serves`` looks for it only when the route is due."""
         return None
 
     def require(self, structure: Structure, request: Request) -> None:
@@ -96,4 +106,5 @@ def with_rounding(potentials: Potentials, found: Solution, is_exact: Tensor, rou
     size = found.log_z.abs() + potentials.offset.abs()
     error = torch.finfo(size.dtype).eps * (roundings + potentials.structure.num_variables + 16 * size)
     errors = error.where(is_exact & (found.status == 0), math.inf)
-    return replace(found, error_estimate=errors.masked_fill(found.status == int(Status.IMPOSSIBLE), 0.0))
+    errors = errors.masked_fill(found.status == int(Status.IMPOSSIBLE), 0.0)
+    return replace(found, error_estimate=errors, exact=is_exact)

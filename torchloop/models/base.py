@@ -22,11 +22,17 @@ class Model:
     batch_shape: torch.Size
     evidence: Tensor | None = None
     _parameter_names: tuple[str, str]
+    _got_fields = True
 
     @property
     def flat_parameters(self) -> tuple[Tensor, Tensor]:
         """The factors' and the variables' parameters, each ``[..., count]``."""
         raise NotImplementedError
+
+    @property
+    def is_built_without_fields(self) -> bool:
+        """Whether it got neither fields nor evidence. No tensor is read to find out."""
+        return not self._got_fields and self.evidence is None
 
     def _log_weights(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """What each factor and each variable adds to the score, ``[..., F]`` and ``[..., N]``."""

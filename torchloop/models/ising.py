@@ -44,6 +44,7 @@ class Ising(Model):
         require_pairs(plan)
         self.couplings = _one_each("couplings", couplings, fields, plan.num_factors, "factors")
         if fields is None:
+            self._got_fields = False
             fields = self.couplings.new_zeros(plan.num_variables)
         self.fields = _one_each("fields", fields, self.couplings, plan.num_variables, "variables")
         self.batch_shape = broadcast_batches(

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchloop.errors import TorchloopError, require_choice
 from torchloop.inference.api import log_partition, marginals, normalised, require_options
+from torchloop.inference.choice import DEFAULT_PFAFFIAN, chosen_method
 from torchloop.inference.results import Marginals, Result
 from torchloop.methods.base import Method
 from torchloop.models import Ising
@@ -21,7 +22,8 @@ class IsingModule(torch.nn.Module):
     def __init__(
         self,
         plan: Plan,
-        method: Method,
+        method: Method | None,
+        max_error: float | None,
         warm_start: bool,
         engine: str,
         working_dtype: torch.dtype | None,
@@ -29,6 +31,7 @@ class IsingModule(torch.nn.Module):
     ) -> None:
         super().__init__()
         require_pairs(require_plan(plan))
+        method = chosen_method(method, max_error, DEFAULT_PFAFFIAN)
         require_options(method, engine, None, on_failure)
         require_choice("working_dtype", working_dtype, (None, torch.float64, torch.float32))
         require_choice("warm_start", warm_start, (False, True))

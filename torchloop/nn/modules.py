@@ -8,15 +8,11 @@ from torch import Tensor
 from torchloop.errors import TorchloopError
 from torchloop.inference.results import Marginals, Result
 from torchloop.inference.states import BestStates, Samples, most_likely, sample
-from torchloop.methods.auto import Auto
 from torchloop.methods.base import Method
-from torchloop.methods.pfaffian import Pfaffian
 from torchloop.models import Ising
 from torchloop.models.base import as_tensor, broadcast_batches
 from torchloop.nn.base import IsingModule
 from torchloop.planning.plan import Plan
-
-_DEFAULT, _AUTO = Pfaffian(), Auto()
 
 
 class LearnableIsing(IsingModule):
@@ -25,7 +21,8 @@ class LearnableIsing(IsingModule):
     Both parameters start at zero. One solve serves a whole batch of states.
 
     Args:
-        method: the normaliser.
+        method: the normaliser. The default is ``Pfaffian()``, which warns once there are fields.
+        max_error: in nats; short for the method ``Auto(max_error=...)``.
         fields: False holds the fields at zero, where the Pfaffian is exact; ``fields`` is then None.
         warm_start: in training mode, start BP from the previous call's messages.
         engine, on_failure: as in ``log_partition``, whose ``dtype`` is ``working_dtype`` here.
@@ -37,8 +34,9 @@ class LearnableIsing(IsingModule):
     def __init__(
         self,
         plan: Plan,
-        method: Method = _DEFAULT,
+        method: Method | None = None,
         *,
+        max_error: float | None = None,
         fields: bool = True,
         warm_start: bool = False,
         engine: str = "auto",
@@ -47,7 +45,7 @@ class LearnableIsing(IsingModule):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(plan, method, warm_start, engine, working_dtype, on_failure)
+        super().__init__(plan, method, max_error, warm_start, engine, working_dtype, on_failure)
         if not isinstance(fields, bool):
             raise TorchloopError(
                 f"`fields` is a {type(fields).__name__}; expected True or False. To start from given values, "
@@ -89,12 +87,18 @@ class LearnableIsing(IsingModule):
         num_samples: int,
         *,
         evidence: Any = None,
-        method: Method = _AUTO,
+        method: Method | None = None,
+        max_error: float | None = None,
         generator: torch.Generator | None = None,
     ) -> Samples:
         """``sample`` of the current model. The module's own method plays no part."""
         return sample(
-            self.model(evidence=evidence), num_samples, method, generator=generator, **self._call_options()
+            self.model(evidence=evidence),
+            num_samples,
+            method,
+            max_error=max_error,
+            generator=generator,
+            **self._call_options(),
         )
 
 
@@ -108,14 +112,15 @@ class CRF(IsingModule):
     def __init__(
         self,
         plan: Plan,
-        method: Method = _DEFAULT,
+        method: Method | None = None,
         *,
+        max_error: float | None = None,
         warm_start: bool = False,
         engine: str = "auto",
         working_dtype: torch.dtype | None = None,
         on_failure: str = "warn",
     ) -> None:
-        super().__init__(plan, method, warm_start, engine, working_dtype, on_failure)
+        super().__init__(plan, method, max_error, warm_start, engine, working_dtype, on_failure)
 
     def model(self, couplings: Any, fields: Any, *, evidence: Any = None) -> Ising:
         """The inputs as a model, for use with any method."""
@@ -150,12 +155,15 @@ class CRF(IsingModule):
         num_samples: int,
         *,
         evidence: Any = None,
-        method: Method = _AUTO,
+        method: Method | None = None,
+        max_error: float | None = None,
         generator: torch.Generator | None = None,
     ) -> Samples:
         """``sample`` of the inputs. The module's own method plays no part."""
         model = self.model(couplings, fields, evidence=evidence)
-        return sample(model, num_samples, method, generator=generator, **self._call_options())
+        return sample(
+            model, num_samples, method, max_error=max_error, generator=generator, **self._call_options()
+        )
 
 
 def _refuse_crossed_batches(**shapes: torch.Size) -> None:

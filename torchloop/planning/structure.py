@@ -86,6 +86,16 @@ class Structure:
         return [list(others) for others in found]
 
     @cached_property
+    def most_loops(self) -> int:
+        """The most independent loops that one component of the factor graph has: 0, 1, or 2 for any more."""
+        if self.num_legs > self.num_variables + sum(map(len, self.groups)):
+            return 2
+        factor_ends = np.concatenate([np.zeros(0, np.int64), *(group.scopes[:, 0] for group in self.groups)])
+        # In each component: its legs, less its variables and its factors, plus one.
+        excess = self.degrees - 1 - np.bincount(factor_ends, minlength=self.num_variables)
+        return min(2, int(np.bincount(self.components.index.astype(np.int64), excess).max(initial=-1)) + 1)
+
+    @cached_property
     def components(self) -> IndexMap:
         """Variable -> connected component."""
         trees, component = BreadthFirst(self.neighbours).forest(), [0] * self.num_variables

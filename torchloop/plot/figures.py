@@ -10,17 +10,17 @@ import torch
 
 from torchloop.errors import TorchloopError
 from torchloop.inference import api
+from torchloop.inference.choice import DEFAULT_PFAFFIAN
 from torchloop.inference.results import Marginals
 from torchloop.inference.states import most_likely
 from torchloop.methods.base import Method
 from torchloop.methods.bp import BP, require_bp
-from torchloop.methods.pfaffian import Pfaffian
 from torchloop.models import FactorGraph, Ising, Model
 from torchloop.models.base import as_tensor
 from torchloop.plot.drawing import read_positions
 from torchloop.status import Status
 
-_PFAFFIAN, _BP = Pfaffian(), BP()
+_BP = BP()
 _COLOURS = "coolwarm"
 _MAX_LABELLED = 40
 
@@ -31,7 +31,9 @@ class _Pair(NamedTuple):
     slots: list[int]  # of its two variables in that factor's scope
 
 
-def marginals(model: Model, method: Method = _PFAFFIAN, *, positions: Any = None, ax: Any = None) -> Any:
+def marginals(
+    model: Model, method: Method = DEFAULT_PFAFFIAN, *, positions: Any = None, ax: Any = None
+) -> Any:
     """Colour each variable by P(state 1), and each pair within a factor by the probability that it agrees."""
     picture = _Picture(model, positions, ax)
     found = _marginals(model, method)

@@ -57,7 +57,8 @@ class RouteLoop(Method):
                 continue
             own = replace(context, keep=context.keep or route.needs_checks)
             attempted = route.attempt(potentials.rows(rows), self.request, own)
-            found = Answer(**vars(attempted) | {"route": torch.full_like(rows, index)})
+            exact = torch.zeros_like(rows, dtype=torch.bool) if attempted.exact is None else attempted.exact
+            found = Answer(**vars(attempted) | {"route": torch.full_like(rows, index), "exact": exact})
             if route.needs_checks:
                 found, doubt = checks(rows, found)
                 best["error_estimate"][rows] += doubt

@@ -3,11 +3,13 @@
 import math
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 from torch import Tensor
 
-from torchloop.errors import NonPlanarError, TooLargeError, TorchloopError
-from torchloop.methods.auto.loop import BestStateLoop, SampleLoop
+from torchloop.errors import NonPlanarError, TooLargeError, TorchloopError, require_choice
+from torchloop.methods.auto.explain import explanation
+from torchloop.methods.auto.loop import BestStateLoop, RouteLoop, SampleLoop
 from torchloop.methods.auto.phases.splitting import with_splitting
 from torchloop.methods.auto.sums import SumLoop
 from torchloop.methods.auto.unchecked import Unchecked
@@ -19,8 +21,9 @@ from torchloop.methods.exact import Exact
 from torchloop.methods.exact.plans.contractions import elimination_order
 from torchloop.methods.exact.routes import Elimination, FieldFree
 from torchloop.methods.exact.states import fits
-from torchloop.methods.route import Request, Route
+from torchloop.methods.route import SUMS, Request, Route
 from torchloop.methods.search.routes import Annealing, Beam, Cut, Matching, missing_matching
+from torchloop.planning.plan import Plan
 from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials
 
@@ -75,7 +78,7 @@ class Auto(Method):
     Args:
         max_error: in nats. ``ok`` then means that it was met; any other instance gets the best value found
             and ``Status.INACCURATE``. Without it, the aim is 1e-6 within a smaller budget, and a miss shows
-            only in ``error_estimate``.
+            in ``error_estimate``, and above 0.01 in an ``ApproximationWarning``.
     """
 
     max_error: float | None = None
@@ -106,6 +109,33 @@ class Auto(Method):
 
     def solve(self, potentials: Potentials, context: Context, start: Tensor | None = None) -> Solution:
         return self.resolve(potentials.structure).solve(potentials, context, start)
+
+    def explain(self, model: Any = None, query: str = "log_partition") -> str:
+        """The routes that a call would try on ``model``, in order, and why the others cannot serve.
+
+        Nothing is solved. ``Auto.explain(model)`` is short for ``Auto().explain(model)``.
+
+        Args:
+            model: a model or a plan.
+            query: the name of the call. ``"marginals"`` and ``"log_prob"`` go as ``"log_partition"`` does.
+        """
+        if not isinstance(self, Auto):
+            return Auto().explain(self, query if model is None else model)
+        if not isinstance(plan := getattr(model, "plan", model), Plan):
+            raise TorchloopError(f"`model` is a {type(model).__name__}; expected a model or a Plan.")
+        require_choice("query", query, (*TOLERANCES, "marginals", "log_prob"))
+        query, structure = query if query in TOLERANCES else "log_partition", plan.structure
+        if query == "most_likely":
+            loop: RouteLoop = best_state_loop("auto", Request(query).beam, structure)
+        else:
+            loop = self.resolve(structure, query) if query in SUMS else self._sampling(structure)
+        return explanation(loop, [route for route in ROUTES if query in route.queries], structure)
+
+    def _sampling(self, structure: Structure) -> SampleLoop:
+        """It has no routes if none can draw from ``structure``."""
+        request, aim, tolerated = self._terms("sample")
+        routes = usable_routes(structure, request)
+        return SampleLoop(routes and with_splitting(routes, structure, request, aim), request, aim, tolerated)
 
     def _terms(self, query: str) -> tuple[Request, float, float]:
         """The request, the aim, and the most that is tolerated. ``max_error`` brings a larger budget."""
@@ -145,9 +175,8 @@ def sample_loop(method: Method, structure: Structure) -> SampleLoop:
             f"`method` is {type(method).__name__}, which cannot draw samples; expected Auto(), Exact() or "
             "BoundaryMPS(bond)."
         )
-    request, aim, tolerated = method._terms("sample")
-    if routes := usable_routes(structure, request):
-        return SampleLoop(with_splitting(routes, structure, request, aim), request, aim, tolerated)
+    if (loop := method._sampling(structure)).routes:
+        return loop
     if find_drawing(structure) is not None:
         BoundaryMPS(4).resolve(structure)  # This raises, and says how much memory it needs.
     raise NonPlanarError(

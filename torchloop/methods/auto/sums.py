@@ -19,6 +19,8 @@ from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials
 from torchloop.status import Status
 
+_SURPRISING_ERROR = 1e-2  # ``Auto()`` flags no ln Z for its estimate, but it does not keep quiet above this.
+
 
 @dataclass(frozen=True)
 class SumLoop(RouteLoop):
@@ -34,6 +36,10 @@ class SumLoop(RouteLoop):
     @property
     def has_messages(self) -> bool:
         return self.shown.has_messages
+
+    @property
+    def warns_above(self) -> float | None:
+        return _SURPRISING_ERROR if self.tolerated == math.inf else None
 
     @property
     def reported(self) -> Method:

@@ -37,6 +37,9 @@ class UncorrectedBP(BP):
 
 class Unchecked(Route):
     name, queries, is_final = "BP methods", SUMS, True
+    description = (
+        "an approximation that nothing checks, unless it is the Pfaffian of an instance without fields"
+    )
     caveat = (
         "Nothing can check an answer on this graph, which is wide, and not planar or too large. With "
         "fields it is approximate, as is any second derivative in the fields."

@@ -29,6 +29,11 @@ class Boundary(Route):
     needs_checks: bool = True  # A caller who names a bond gets it as it is, with no check against another.
     # A high bond takes time to plan, so its true cost is only weighed when it is due, in ``serves``.
     name, queries, usual_cost = "boundary", (*SUMS, "sample"), LOW_BONDS_COST
+    description = "an estimate, from comparing each bond with the one before"
+
+    @property
+    def variant(self) -> str:
+        return f"bond {self.contraction.bond}"
 
     def obstacle(self, structure: Structure, request: Request) -> str | None:
         if not has_boundary(structure):
@@ -37,12 +42,19 @@ class Boundary(Route):
             return "an 8-connected lattice can have four phases, and bonds 4 and 6 then lose the same states"
         return None
 
+    def late_obstacle(self, structure: Structure, request: Request) -> str | None:
+        method = self.contraction
+        if not method.fits(structure):
+            return "one instance would need more than 4 GiB"
+        is_costly = method.bond > LOW_BOND and method.shapes(structure).work > request.work
+        return "that would take longer than the budget allows" if is_costly else None
+
     def serves(self, potentials: Potentials, request: Request, best: Answer) -> Tensor | bool:
         if not self.needs_checks:
             return True
         method, structure = self.contraction, potentials.structure
         bond, shapes = method.bond, method.shapes(structure)
-        if not method.fits(structure) or (bond > LOW_BOND and shapes.work > request.work):
+        if self.late_obstacle(structure, request):
             return False
         errors = best.error_estimate
         assert errors is not None

@@ -100,7 +100,8 @@ class BP(Method):
     def solve(self, potentials: Potentials, context: Context, start: Tensor | None = None) -> Solution:
         (messages, iterations, residual), status = self.fixed_point(potentials, context, start)
         log_z = bethe[context.engine](potentials, messages, False)[0]
-        return Solution(log_z, status, log_z, iterations, residual, messages=messages)
+        exact = is_settled_forest(potentials, residual)
+        return Solution(log_z, status, log_z, iterations, residual, messages=messages, exact=exact)
 
     def evaluate(
         self, potentials: Potentials, messages: Tensor | None, context: Context, order: int
@@ -114,6 +115,11 @@ class BP(Method):
     ) -> tuple[Tensor, ...]:
         messages = self.messages(potentials, messages, context)
         return fixed_point_gradient[context.engine](self, potentials, messages, context, seeds)
+
+
+def is_settled_forest(potentials: Potentials, residual: Tensor) -> Tensor | None:
+    """``[B]``: where BP is exact, as the graph has no loop and only rounding still moves the messages."""
+    return None if potentials.structure.most_loops else residual <= 16 * torch.finfo(residual.dtype).eps
 
 
 def require_bp(bp: object) -> None:

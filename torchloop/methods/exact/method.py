@@ -94,7 +94,7 @@ class Exact(Method):
         if fits:
             log_z, trusted = eliminate_rows(log_z, ~trusted, potentials, context), torch.ones_like(trusted)
         status = torch.where(log_z == -math.inf, int(Status.IMPOSSIBLE), 0).where(trusted, 0)
-        return Solution(log_z, flag(status, ~trusted, Status.PRECISION_LOST))
+        return Solution(log_z, flag(status, ~trusted, Status.PRECISION_LOST), exact=trusted)
 
     def evaluate(
         self, potentials: Potentials, messages: Tensor | None, context: Context, order: int

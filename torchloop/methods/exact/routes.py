@@ -27,6 +27,7 @@ _ALLOWANCE = 1 << 13  # table entries per variable that do not count against the
 
 class Elimination(Route):
     name, queries, is_final = "elimination", (*SUMS, "sample", "most_likely"), True
+    description = "exact, for every instance"
 
     def cost(self, structure: Structure, request: Request) -> float:
         # Without ``max_error`` the budget is small, and within it an exact sum is preferred to any estimate.
@@ -55,7 +56,7 @@ class Elimination(Route):
             return scored(potentials, best_exactly(potentials), True)
         if request.query == "sample":  # The draws are sure to be exact, and ln Z comes with them.
             zeros = torch.zeros_like(potentials.offset)
-            return Solution(zeros, zeros.long(), error_estimate=zeros)
+            return Solution(zeros, zeros.long(), error_estimate=zeros, exact=zeros == 0)
         found = Exact().solve(potentials, context)
         return with_rounding(potentials, found, found.log_z.isfinite())
 
@@ -78,12 +79,20 @@ class FieldFree(Route, Method):
 
     raises_precision: bool
     name, queries, usual_cost, has_field_curvature = "Pfaffian", SUMS, LOW_BONDS_COST, False
+    description = "exact, for the instances that have no fields and no evidence"
+
+    @property
+    def variant(self) -> str:
+        return "in higher precision" if self.raises_precision else "in the working precision"
 
     def obstacle(self, structure: Structure, request: Request) -> str | None:
         if self.raises_precision and not Elimination().obstacle(structure, request):
             return "elimination is within the budget, so no higher precision is needed"
         is_needed = has_boundary(structure) or (self.raises_precision and request.is_strict)
         return None if is_needed else "`plan` has no boundary, and the next route takes the Pfaffian itself"
+
+    def late_obstacle(self, structure: Structure, request: Request) -> str | None:
+        return None if _apex(structure) else "it needs pairwise factors on a plane, a torus or an embedding"
 
     def serves(self, potentials: Potentials, request: Request, best: Answer) -> Tensor | bool:
         rows = has_no_field(potentials)

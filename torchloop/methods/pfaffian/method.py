@@ -44,11 +44,14 @@ class Pfaffian(LoopCorrected):
         return resolve_series(self, self.order, structure)
 
     def solve(self, potentials: Potentials, context: Context, start: Tensor | None = None) -> Solution:
-        (messages, iterations, residual), status = self.bp.fixed_point(potentials, context, start)
+        found, status = self.bp.fixed_point(potentials, context, start)
+        (messages, iterations, residual), exact = found, self.is_exact(potentials, found, start)
         log_z_bp, correlations = bethe[context.engine](potentials, messages, True)
         sign, log_abs, trusted = loop_correction(potentials, messages, correlations, context)
         status = correction_status(status, sign, trusted)
-        return Solution(log_z_bp + log_abs, status, log_z_bp, iterations, residual, sign, messages=messages)
+        return Solution(
+            log_z_bp + log_abs, status, log_z_bp, iterations, residual, sign, messages=messages, exact=exact
+        )
 
     def evaluate(
         self, potentials: Potentials, messages: Tensor | None, context: Context, order: int

@@ -47,7 +47,7 @@ class _OnHost(Route):
 
 
 class Cut(_OnHost):
-    name = "cut"
+    name, description = "cut", "a proof, for the instances without frustration"
 
     def attempt(self, potentials: Potentials, request: Request, context: Context) -> Solution:
         # In float32, the huge number that stands for a zero would round off the fields beside it.
@@ -57,7 +57,7 @@ class Cut(_OnHost):
 
 
 class Matching(_OnHost):
-    name = "matching"
+    name, description = "matching", "a proof, for planar instances whose fields vanish or lie on one face"
 
     def obstacle(self, structure: Structure, request: Request) -> str | None:
         lack = None if find_spec("pymatching") else f"it needs {_NEEDS_MATCHING}"
@@ -76,6 +76,7 @@ class Matching(_OnHost):
 
 class Beam(Route):
     name, queries = "beam", ("most_likely",)
+    description = "a search that a boundary guides, with no proof"
 
     def obstacle(self, structure: Structure, request: Request) -> str | None:
         return None if has_boundary(structure) else "`plan` has no boundary to guide it"
@@ -93,6 +94,7 @@ class Beam(Route):
 
 class Annealing(Route):
     name, queries = "annealing", ("most_likely",)
+    description = "a search with no proof, for the instances that no beam has served"
 
     def serves(self, potentials: Potentials, request: Request, best: Answer) -> Tensor | bool:
         """After a beam search, only the instances for which that found no possible state."""

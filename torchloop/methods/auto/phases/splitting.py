@@ -86,6 +86,7 @@ class Splitting(Route, Method):
     bonds: SumLoop
     repairs: bool  # If not, the route only reviews, since an exact one follows that costs no more.
     name, queries, usual_cost, reviews = "boundary, in parts", (*SUMS, "sample"), _USUAL_COST, True
+    description = "an estimate, for the instances in which a search finds a phase that the boundaries dropped"
 
     def review(
         self, potentials: Potentials, best: Answer, answered: Answered, gradient: Tensor, context: Context

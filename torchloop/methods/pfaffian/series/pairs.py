@@ -62,7 +62,8 @@ class PfaffianPairs(LoopCorrected):
         return super().numbers_per_row(structure, context, order) + graph
 
     def solve(self, potentials: Potentials, context: Context, start: Tensor | None = None) -> Solution:
-        (messages, iterations, residual), status = self.bp.fixed_point(potentials, context, start)
+        found, status = self.bp.fixed_point(potentials, context, start)
+        (messages, iterations, residual), exact = found, self.is_exact(potentials, found, start)
         log_z_bp, correlations = bethe[context.engine](potentials, messages, True)
         sign, log_abs, trusted = loop_correction(potentials, messages, correlations, context)
         estimate = torch.zeros_like(log_abs)
@@ -74,7 +75,9 @@ class PfaffianPairs(LoopCorrected):
             estimate = (terms.total.abs() + terms.squares.sqrt()).where(usable, log_abs.abs().nan_to_num())
             log_abs = log_abs + terms.total.where(usable, 0)
         status = correction_status(status, sign, trusted)
-        return Solution(log_z_bp + log_abs, status, log_z_bp, iterations, residual, sign, estimate, messages)
+        return Solution(
+            log_z_bp + log_abs, status, log_z_bp, iterations, residual, sign, estimate, messages, exact
+        )
 
     def evaluate(
         self, potentials: Potentials, messages: Tensor | None, context: Context, order: int

@@ -57,7 +57,8 @@ class PfaffianSeries(LoopCorrected):
         return super().numbers_per_row(structure, context, order) + numbers * (1 + order) * len(series.twists)
 
     def solve(self, potentials: Potentials, context: Context, start: Tensor | None = None) -> Solution:
-        (messages, iterations, residual), status = sharp_fixed_point(self.bp, potentials, context, start)
+        found, status = sharp_fixed_point(self.bp, potentials, context, start)
+        (messages, iterations, residual), exact = found, self.is_exact(potentials, found, start)
         log_z_bp, correlations = bethe[context.engine](potentials, messages, True)
         moments, in_range = third_moments(potentials, messages, context)
         sign, log_abs, least, error, _ = self._checked_sum(
@@ -78,7 +79,9 @@ class PfaffianSeries(LoopCorrected):
             for tensor, values in zip((sign, log_abs, trusted), fallback, strict=True):
                 tensor[rows] = torch.where(replaced[rows], values, tensor[rows])
         status = correction_status(status, sign, trusted)
-        return Solution(log_z_bp + log_abs, status, log_z_bp, iterations, residual, sign, messages=messages)
+        return Solution(
+            log_z_bp + log_abs, status, log_z_bp, iterations, residual, sign, messages=messages, exact=exact
+        )
 
     def evaluate(
         self, potentials: Potentials, messages: Tensor | None, context: Context, order: int
