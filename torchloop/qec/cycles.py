@@ -58,7 +58,7 @@ def _pfaffian(wiring: Any, matrix: Any, term: int, memory: Any, keep: bool, nois
             through = disturbed(work[offset + pivot * size + pivot + 1], noise, step)
             value = one + through
             inverse = disturbed(one / value, noise, step + 2)
-            results[WITHOUT], results[WITH] = inverse, through * inverse
+            results[WITHOUT], results[WITH] = inverse, times(through, inverse, noise, step + 5)
             mantissa = times(value, mantissa, noise, step + 4)
             shift = twos_of(mantissa)
             mantissa, twos = scaled(mantissa, -shift), twos + shift

@@ -1,4 +1,4 @@
-"""The numbers that cycles are summed in. Each has the ordinary operators, in Numba and in Python.
+"""The numbers that cycles are summed in. Each works in Numba and in Python, and multiplies with ``times``.
 
 A real number is lanes of doubles, an ``Expansion`` (a sum of several such), or in Python a ``Decimal``.
 
@@ -35,18 +35,12 @@ class Dual(NamedTuple):
     def __neg__(x) -> Any:
         return type(x)(-x.a, -x.b)
 
-    def __mul__(x, y: Any) -> Any:
-        return type(x)(x.a * y.a, x.a * y.b + x.b * y.a)
-
     def __truediv__(x, y: Any) -> Any:
         ratio = x.a / y.a
         return type(x)(ratio, (x.b - ratio * y.b) / y.a)
 
 
 class Parity(Dual):
-    def __mul__(x, y: Any) -> Any:
-        return type(x)(x.a * y.a + x.b * y.b, x.a * y.b + x.b * y.a)
-
     def __truediv__(x, y: Any) -> Any:
         # The divisor is (a + b)(a - b). It is applied in two steps, as the product could be subnormal.
         plus, minus = y.a + y.b, y.a - y.b
@@ -92,7 +86,8 @@ def _compile(function: Any, on_lanes: Any, on_expansion: Any, on_dual: Any, on_p
         overload(function, jit_options={"forceinline": is_copied}, strict=False)(choose)
 
 
-for _name in ("__add__", "__sub__", "__neg__", "__mul__", "__truediv__"):
+_compile(operator.mul, None, Expansion.__mul__, None, None)
+for _name in ("__add__", "__sub__", "__neg__", "__truediv__"):
     _compile(getattr(operator, _name), None, *(getattr(kind, _name) for kind in (Expansion, Dual, Parity)))
 
 

@@ -28,12 +28,16 @@ def decimal_scaled(x: Decimal, twos: int) -> Decimal:
 
 
 class Decimals:
-    """The definition of ``BoundedNumbers``, for use in ``decimal_precision``. It serves when Numba is off."""
+    """The definition of a number type for ``sparse.extended``, which serves when Numba is switched off.
 
-    def __init__(self, size: int) -> None:
+    It is used within ``decimal_precision``. The other types may hold several instances side by side.
+    """
+
+    def __init__(self, size: int, bits: int) -> None:
         self.values, self.squares = [Decimal(0)] * size, [Decimal(0)] * len(KINDS)
 
     def write(self, mantissas: np.ndarray, twos: np.ndarray) -> None:
+        """Fill the first slots with ``mantissas * 2^twos``, each ``[instances, slots]``."""
         self.values[: twos.size] = map(decimal_scaled, map(Decimal, mantissas[0].tolist()), twos[0].tolist())
 
     def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
@@ -42,10 +46,12 @@ class Decimals:
         return mantissas[None], twos[None]
 
     def take_errors(self) -> np.ndarray:
+        """``[instances, kinds]``: log2 of the 2-norm of the bounds recorded since the last call."""
         squares, self.squares = self.squares, [Decimal(0)] * len(KINDS)
         return np.array([[square.log10() for square in squares]], float) / math.log10(4)
 
     def dot(self, target: int, source: int, a: int, b: int, count: int, kind: int) -> None:
+        """Add up the source and ``count`` products, and record a bound on the error in units of 2^-bits."""
         terms = [self.values[a + k] * self.values[b + k] for k in range(count)]
         self.squares[kind] += (int(count + 8) * sum(map(abs, terms), abs(self.values[source]))) ** 2
         self.values[target] = sum(terms, self.values[source])

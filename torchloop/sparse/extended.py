@@ -10,10 +10,9 @@ by ``|E| |inv|^2``.
 """
 
 import math
-from collections.abc import Callable
-from itertools import accumulate, pairwise
+from itertools import accumulate
 from threading import Event
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,11 +30,8 @@ from torchloop.sparse.slots import (
     ONE,
     PROBES,
     ZERO,
-    Layout,
-    Numbers,
     plan_layout,
     products,
-    step_runs,
 )
 from torchloop.support.caching import planned
 
@@ -43,22 +39,6 @@ TOLERANCE_BITS = 34  # ln |z| and each slope are accepted with a bound of 2^-thi
 # |x' M y| is below 2^-this of |M| for about that share of all Gaussian probes.
 _PROBE_BITS = 16
 _SLICE_SECONDS = 0.05  # between looks at Ctrl-C
-
-
-class BoundedNumbers(Numbers, Protocol):
-    """Numbers for one or more instances, in which a product is off by ``2^-bits``.
-
-    Each dot product records ``(count + 8) * sum |terms|``, which bounds its error in units of ``2^-bits``.
-    """
-
-    def write(self, mantissas: np.ndarray, twos: np.ndarray) -> None:
-        """Fill the first slots with ``mantissas * 2^twos``, each ``[instances, slots]``."""
-
-    def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        """The mantissas and twos of these slots."""
-
-    def take_errors(self) -> np.ndarray:
-        """``[instances, kinds]``: log2 of the 2-norm of what was recorded since the last call."""
 
 
 class _Slots(NamedTuple):
@@ -94,14 +74,14 @@ def eliminate_extended(
 
     Where ``inverted`` is true, a correlation is ``coth`` instead. The slopes do not allow for that.
     """
-    slots, layout, constants = _plan(matrix, differentiate)
     (allocate, width), stopped = _number_type(bits), Event()
-    calls = _calls(matrix, differentiate, max(1, int(_SLICE_SECONDS / product_seconds(bits) / width)))
-    whole = sum(call.work for own in calls for call in own)
+    most = max(1, int(_SLICE_SECONDS / product_seconds(bits) / width))
+    (slots, layout, constants, _), calls = _plan(matrix, differentiate), _calls(matrix, differentiate, most)
+    whole = sum(work for own in calls for *_, work in own)
     blocks, (*inputs, log_gaps) = range(0, len(strengths), width), _inputs(constants, strengths, inverted)
     found: list[Any] = [None] * len(blocks)
 
-    def solve(numbers: BoundedNumbers, block: int) -> None:
+    def solve(numbers: Any, block: int) -> None:
         numbers.write(*(part[blocks[block] : blocks[block] + width] for part in inputs))
         errors = []
         for own in calls:
@@ -131,96 +111,63 @@ def eliminate_extended(
         return _bounded(matrix, slots, bits, log_gaps, *outputs)
 
 
-def _number_type(bits: int) -> tuple[Callable[[int, int], BoundedNumbers], int]:
+def _number_type(bits: int) -> tuple[Any, int]:
     """A function of (slots, bits) that makes the numbers, and how many instances they hold."""
     from torchloop.sparse.cpu import digits, expansions  # they import Numba
 
     if not can_compile():
-        return lambda size, _: Decimals(size), 1
+        return Decimals, 1
     if bits in EXPANSION_BITS:
         return expansions.Expansions.allocate, expansions.WIDTH
     return digits.Digits.allocate, 1
 
 
 @planned
-def _plan(matrix: SkewMatrix, differentiate: bool) -> tuple[_Slots, Layout, np.ndarray]:
-    """The slots of the inputs and outputs, those of the elimination, and the values of the first slots."""
+def _plan(matrix: SkewMatrix, differentiate: bool) -> tuple[_Slots, Any, np.ndarray, list[Any]]:
+    """The slots, the layout, the values of the first slots, and each Pfaffian's ``_products``."""
     terms, weights, rows = len(matrix.coefficients), matrix.first.size, matrix.fronts.num_rows
-    constants = np.concatenate(
-        [[0, 1, -1], np.random.default_rng(0).normal(size=2 * rows), matrix.coefficients]
-    )
+    constants = np.r_[0, 1, -1, np.random.default_rng(0).normal(size=2 * rows), matrix.coefficients]
     outputs = [1, terms, terms, rows // 2, weights * differentiate]
     slots = _Slots(*accumulate([len(constants) - terms, terms, 2 * weights, *outputs, weights, weights]))
-    return slots, plan_layout(matrix.fronts, slots.size, True, differentiate), constants
-
-
-class _Call(NamedTuple):
-    kernel: Any
-    table: Layout | np.ndarray
-    start: int
-    stop: int
-    work: float
+    layout = plan_layout(matrix.fronts, slots.size, True, differentiate)
+    return slots, layout, constants, [_products(matrix, slots, layout, term) for term in range(terms)]
 
 
 @planned
-def _calls(matrix: SkewMatrix, differentiate: bool, most: int) -> list[list[_Call]]:
+def _calls(matrix: SkewMatrix, differentiate: bool, most: int) -> list[list[Any]]:
     """For each Pfaffian, the kernel calls that compute it, each with about ``most`` products."""
-    from torchloop.sparse.cpu.dot_products import add_products, eliminate_rows, undo_rows
+    from torchloop.sparse.cpu.dot_products import add_products, eliminate_rows, plan_calls, undo_rows
 
-    def listed(table: np.ndarray) -> list[_Call]:
-        ends = [*range(0, len(table), most), len(table)]
-        return [_Call(add_products, table, start, stop, stop - start) for start, stop in pairwise(ends)]
-
-    slots, layout, _ = _plan(matrix, differentiate)
-    forward = [_Call(eliminate_rows, layout, *run) for run in step_runs(layout, most, False)]
-    backward = [_Call(undo_rows, layout, *run) for run in step_runs(layout, most, True) if differentiate]
-    calls = []
-    for term in range(len(matrix.coefficients)):
-        before, after = _entries(matrix, slots, layout, term), _share(slots, layout, term)
-        if differentiate:
-            after = np.concatenate([after, _slopes(matrix, slots, layout, term)])
-        calls.append([*listed(before), *forward, *backward, *listed(after)])
-    return calls
+    _, layout, _, tables = _plan(matrix, differentiate)
+    shared = plan_calls(eliminate_rows, layout, most) + plan_calls(undo_rows, layout, most) * differentiate
+    return [plan_calls(add_products, a, most) + shared + plan_calls(add_products, b, most) for a, b in tables]
 
 
-def _entries(matrix: SkewMatrix, slots: _Slots, layout: Layout, term: int) -> np.ndarray:
-    """The products that make a Pfaffian's entries. The first also makes the weights and clears the sums."""
-    k, steps = np.arange(matrix.first.size), [products(layout.corner, ZERO, ZERO)]
+def _products(matrix: SkewMatrix, slots: _Slots, layout: Any, term: int) -> tuple[np.ndarray, np.ndarray]:
+    """The products that make one Pfaffian's entries, and those that add its results to z and its slopes."""
+    first, second, w = matrix.first.index, matrix.second.index, np.arange(matrix.first.size)
+    entries, k = np.arange(layout.entries, layout.pivot_values), np.arange(slots.slopes - slots.units)
+    signed, share = np.where(matrix.signs[term] > 0, slots.weights, slots.negated), slots.shares + term
+    before = [products(layout.corner, ZERO, ZERO), products(share, ONE, slots.coefficients + term)]
     if term == 0:
-        steps += [
-            products(np.r_[slots.total, slots.slopes : slots.weights], ZERO, ZERO),
-            products(slots.weights + k, ONE, slots.parts + len(k) + k, slots.parts + k),
-            products(slots.negated + k, MINUS_ONE, slots.weights + k),
-        ]
-    signed = np.where(matrix.signs[term] > 0, slots.weights, slots.negated) + matrix.first.index
-    entries = np.arange(layout.entries, layout.pivot_values)
-    return np.concatenate(
-        [*steps, products(entries, signed, slots.weights + matrix.second.index, kind=MATRIX)]
-    )
-
-
-def _share(slots: _Slots, layout: Layout, term: int) -> np.ndarray:
-    """A Pfaffian's share of z. Dividing by the first Pfaffian pivot by pivot keeps it in a double's range."""
-    k, share = np.arange(slots.slopes - slots.units), slots.shares + term
-    if term:
-        ratio = products(share, share, np.stack([layout.pivot_values + k, slots.units + k], 1).ravel())
-    else:
-        ratio = products(slots.units + k, ONE, layout.inverses + k)
-    copies = products(
-        np.r_[share, slots.corners + term], ONE, np.r_[slots.coefficients + term, layout.corner]
-    )
-    return np.concatenate([copies, ratio, products(slots.total, ONE, share, slots.total)])
-
-
-def _slopes(matrix: SkewMatrix, slots: _Slots, layout: Layout, term: int) -> np.ndarray:
-    """The chain rule from the entries to the weights."""
-    entries, ends = np.arange(layout.entries, layout.pivot_values), (matrix.first.index, matrix.second.index)
-    signed = np.where(matrix.signs[term] > 0, slots.weights, slots.negated)
-    steps = [products(entries, slots.shares + term, entries)]
-    for own, other in (ends, ends[::-1]):
-        used = own < matrix.first.size - 1
-        steps.append(products(slots.slopes + own, signed + other, entries, slots.slopes + own)[used])
-    return np.concatenate(steps)
+        before.append(products(np.r_[slots.total, slots.slopes : slots.weights], ZERO, ZERO))
+        before.append(products(slots.weights + w, ONE, slots.parts + len(w) + w, slots.parts + w))
+        before.append(products(slots.negated + w, MINUS_ONE, slots.weights + w))
+        after = [products(slots.units + k, ONE, layout.inverses + k)]
+    else:  # dividing by the first Pfaffian pivot by pivot keeps the share within a double's range
+        after = [products(share, share, np.stack([layout.pivot_values + k, slots.units + k], 1).ravel())]
+    before.append(products(entries, signed + first, slots.weights + second, kind=MATRIX))
+    after += [
+        products(slots.corners + term, ONE, layout.corner),
+        products(slots.total, ONE, share, slots.total),
+    ]
+    if layout.keeps_panels:  # the chain rule from the entries to the weights, of which the last is a constant
+        after.append(products(entries, share, entries))
+        for own, other in ((first, second), (second, first)):
+            after.append(
+                products(slots.slopes + own, signed + other, entries, slots.slopes + own)[own < w[-1]]
+            )
+    return np.concatenate(before), np.concatenate(after)
 
 
 def _inputs(
@@ -257,7 +204,7 @@ def _bounded(
     total, shares, corners, units, slopes = np.split(np.log2(np.abs(mantissas)) + twos, cuts, 1)
     signs = np.split(np.sign(mantissas), cuts, 1)
     # An entry takes rounding errors from each front that holds it.
-    errors = recorded.transpose(2, 0, 1) + math.log2(2 * _depth(matrix)) / 2
+    errors = recorded.transpose(2, 0, 1) + math.log2(2 * np.bincount(matrix.fronts.rows).max(initial=1)) / 2
     inverse = _PROBE_BITS + 1 + np.logaddexp2(corners, errors[CORNER] - bits).clip(0)
     own, shares = np.logaddexp2(errors[MATRIX] + inverse, rows + 3), shares - total
     # However small its share, a Pfaffian's bound must hold, and so must its probes.
@@ -274,9 +221,3 @@ def _bounded(
     log_abs = math.log(2) * (total[:, 0] - units.sum(1))
     sign = signs[0][:, 0] * signs[3].prod(1)
     return Bounded(sign, log_abs, slopes, np.where(np.isfinite(log_abs + needed), needed, math.inf))
-
-
-@planned
-def _depth(matrix: SkewMatrix) -> int:
-    """The most fronts that hold one row."""
-    return int(np.bincount(matrix.fronts.rows).max(initial=1))

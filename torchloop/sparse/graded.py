@@ -10,14 +10,15 @@ hardly moves, rounding cannot have moved it either, even where a whole term was 
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchloop.sparse.extended import TOLERANCE_BITS
 from torchloop.sparse.reruns import confirmed_by_reruns
 from torchloop.sparse.skew import SkewMatrix
-from torchloop.sparse.slots import ONE, Layout, plan_layout, products, step_runs
+from torchloop.sparse.slots import ONE, Layout, plan_layout, products
 from torchloop.support.caching import planned
 
 _NOISE = 1 << 18  # rounding errors
@@ -26,8 +27,6 @@ _ODDS = 1 << 14
 _RERUNS = 2
 _SLICE_PRODUCTS = 2e7  # between looks at Ctrl-C
 _MAX_BYTES = 4 << 30
-
-_Runs = list[tuple[int, int, float]]
 
 
 class ClassSum(NamedTuple):
@@ -60,24 +59,19 @@ def sum_class(
     twos = np.floor(logs.clip(-1e14))
     entries = np.stack([matrix.signs[0] * np.exp2(logs - twos), twos])
     allowed = _NOISE * (2.0**-TOLERANCE_BITS + np.finfo(float).eps * matrix.fronts.num_rows / 4)
-    runs: list[ClassSum] = []
+    run = partial(_run, matrix, entries, grade, differentiate, lambda part: advance(part / (1 + _RERUNS)))
+    trials = []
 
-    def run() -> ClassSum:
-        with np.errstate(all="ignore"):
-            runs.append(
-                _run(matrix, entries, grade, differentiate, len(runs), lambda x: advance(x / (1 + _RERUNS)))
-            )
-        return runs[-1]
-
-    def rerun(*_: object) -> float:
+    def rerun(_: np.ndarray, trial: int) -> float:
         """The evidence of one noisy run, which is 1 if it alone gives the wanted odds."""
-        twin = run()
+        trials.append(twin := run(trial + 1))
         moved = np.abs(np.append(twin.shares - found.shares, twin.log - found.log)).max()
         return math.log(allowed / max(moved, allowed / _ODDS), _ODDS) if moved <= allowed else 0.0
 
-    found = run()
-    is_confirmed = confirmed_by_reruns(rerun, np.ones(1), np.arange(1), _RERUNS)[0]
-    advance(1 - len(runs) / (1 + _RERUNS))
+    with np.errstate(all="ignore"):
+        found = run(0)
+        is_confirmed = confirmed_by_reruns(rerun, np.ones(1), np.arange(1), _RERUNS)[0]
+    advance((_RERUNS - len(trials)) / (1 + _RERUNS))
     return found if is_confirmed else found._replace(log=math.nan)
 
 
@@ -86,8 +80,8 @@ def _run(
     entries: np.ndarray,
     grade: int,
     differentiate: bool,
-    trial: int,
     advance: Callable[[float], None],
+    trial: int,
 ) -> ClassSum:
     """One elimination, without noise in trial 0. Only the seam, which is the last front, has four grades."""
     from torchloop.sparse.cpu.dot_products import add_products, eliminate_rows, undo_rows  # they import Numba
@@ -104,14 +98,15 @@ def _run(
     cell_grades = (row_grades[:, None] ^ row_grades).ravel()
     cells = layout.offsets[-1] + np.arange(len(cell_grades))
 
-    for start, stop, part in forward:
+    whole = sum(work for *_, work in forward + backward)
+    for *_, start, stop, work in forward:
         eliminate_rows(graded if start > seam_step else real, layout, start, stop)
         if start == seam_step:  # this step has assembled the seam, with every cell in grade 0
             seam = values[..., cells[0] : cells[-1] + 1]
             assembled = seam[:, 0].copy()
             seam[0], seam[1] = 0, NO_EXPONENT
             values[:, cell_grades, cells] = assembled
-        advance(part)
+        advance(work / whole)
     pivots = products(product, product, np.arange(layout.pivot_values, layout.inverses))
     add_products(real, pivots, 0, layout.first_pivots[-1])
     add_products(graded, pivots, layout.first_pivots[-1], len(pivots))
@@ -121,13 +116,13 @@ def _run(
     if not differentiate:
         return ClassSum(log, np.empty(0))
 
-    for start, stop, part in backward:
+    for *_, start, stop, work in backward:
         undo_rows(graded if start >= seam_step else real, layout, start, stop)
         if start == seam_step:  # turn the slopes of ln Pf into those of the logarithm of one grade of Pf
             add_products(graded, products(cells, product, cells), 0, len(cells))
             slopes = values[:, grade ^ cell_grades, cells]
             values[:, 0, cells] = slopes[0] / mantissa, slopes[1] - twos
-        advance(part)
+        advance(work / whole)
     slopes = values[:, 0, layout.entries : layout.pivot_values]
     shares = np.ldexp(slopes[0] * entries[0], (slopes[1] + entries[1]).clip(-1100, 1100).astype(np.int32))
     first, second = (np.bincount(end.index, shares, end.size)[:-1] for end in (matrix.first, matrix.second))
@@ -135,14 +130,10 @@ def _run(
 
 
 @planned
-def _plan(matrix: SkewMatrix, first_slot: int, differentiate: bool) -> tuple[Layout, _Runs, _Runs]:
-    """The layout, and the runs of steps forward and backward, each with its share of the work."""
+def _plan(matrix: SkewMatrix, first_slot: int, differentiate: bool) -> tuple[Layout, list[Any], list[Any]]:
+    """The layout, and the calls forward and backward. The seam's first step is a call of its own."""
+    from torchloop.sparse.cpu.dot_products import eliminate_rows, plan_calls, undo_rows
+
     layout = plan_layout(matrix.fronts, first_slot, False, differentiate)
-    cuts = layout.first_steps[-1], layout.first_steps[-1] + 1
-    forward = step_runs(layout, _SLICE_PRODUCTS, False, cuts)
-    backward = step_runs(layout, _SLICE_PRODUCTS, True, cuts) if differentiate else []
-    whole = sum(work for *_, work in forward + backward)
-    forward, backward = (
-        [(start, stop, work / whole) for start, stop, work in runs] for runs in (forward, backward)
-    )
-    return layout, forward, backward
+    how = layout, _SLICE_PRODUCTS, (layout.first_steps[-1], layout.first_steps[-1] + 1)
+    return layout, plan_calls(eliminate_rows, *how), plan_calls(undo_rows, *how) if differentiate else []

@@ -1,18 +1,18 @@
 """Where an elimination keeps its numbers when a number is something other than a double.
 
 All numbers lie in one row of *slots*, and ``sparse.cpu.dot_products`` eliminates a matrix there through the
-three operations of ``Numbers``. So a new kind of number needs no elimination of its own.
+methods ``dot``, ``copy`` and ``invert``, which ``Decimals`` defines. So a new kind of number needs no
+elimination of its own.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
-from itertools import accumulate, pairwise
-from typing import NamedTuple, Protocol
+from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
 from torchloop.sparse.fronts import Fronts
-from torchloop.support.ragged import run_items, run_owners, run_starts
+from torchloop.support.ragged import run_owners, run_starts
 
 Index = np.ndarray | int
 
@@ -20,19 +20,6 @@ Index = np.ndarray | int
 ZERO, ONE, MINUS_ONE, FIRST_PROBE = range(4)
 # What a dot product computes. The error bound keeps the rounding errors of these kinds apart.
 MATRIX, PROBES, CORNER, ADJOINT, OTHER = KINDS = range(5)
-
-
-class Numbers(Protocol):
-    """The arithmetic of one kind of number. The arguments are slots, and ``x[k]`` is the number in slot k."""
-
-    def dot(self, target: int, source: int, a: int, b: int, count: int, kind: int) -> None:
-        """``x[target] = x[source] + sum(x[a + k] * x[b + k] for k in range(count))``, with count >= 1."""
-
-    def copy(self, target: int, source: int, negate: bool) -> None:
-        """``x[target] = ±x[source]``."""
-
-    def invert(self, target: int, source: int) -> None:
-        """``x[target] = 1 / x[source]``."""
 
 
 class Layout(NamedTuple):
@@ -74,26 +61,8 @@ def plan_layout(fronts: Fronts, start: int, has_probes: bool, differentiate: boo
     arrays += [stack + offsets, stack + room + run_starts(panels), run_starts(fronts.pivots // 2)]
     arrays += [run_starts(sizes), run_owners(sizes)]
     size = stack + room + differentiate * int(panels.sum())
-    return Layout._make(
-        [*(np.ascontiguousarray(x, np.int64) for x in arrays), probes, differentiate, *slots, size]
-    )
-
-
-def step_runs(
-    layout: Layout, products: float, backward: bool, cuts: Sequence[int] = ()
-) -> list[tuple[int, int, float]]:
-    """The steps in runs of about so many products, as (start, stop, products), in the order to run them.
-
-    A kernel cannot be interrupted, so it gets one run at a time. A run also ends at each of the ``cuts``.
-    """
-    front, row = run_items(layout.sizes + layout.probes)
-    size, pivots = layout.sizes[front], layout.pivots[front]
-    before = np.minimum(row, pivots)
-    work = (row < pivots) * (size - row) ** 2 if backward else before * (row - before // 2)
-    done = np.append(0, np.cumsum(work + 3 * size))
-    ends = np.unique([*np.searchsorted(done, np.arange(0, done[-1], products)), *cuts, len(row)]).tolist()
-    runs = [(start, stop, float(done[stop] - done[start])) for start, stop in pairwise(ends)]
-    return runs[::-1] if backward else runs
+    plain = (np.ascontiguousarray(array, np.int64) for array in arrays)
+    return Layout._make([*plain, probes, differentiate, *slots, size])
 
 
 def products(target: Index, a: Index, b: Index, source: Index = ZERO, kind: int = OTHER) -> np.ndarray:

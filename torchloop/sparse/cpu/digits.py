@@ -13,7 +13,7 @@ import numpy as np
 from torchloop.kernels.lanes import kernel, load, multiply_add, store, subroutine
 from torchloop.kernels.launch import WIDTH
 from torchloop.sparse.adaptive import DIGIT_BITS, digits_for
-from torchloop.sparse.slots import KINDS, MATRIX, ONE, ZERO
+from torchloop.sparse.slots import KINDS, MATRIX, ONE, OTHER, ZERO
 
 _BASE = 2.0**DIGIT_BITS
 _EXACT_PRODUCTS = 2 ** (55 - 2 * DIGIT_BITS) - 1  # so many add up exactly in a double
@@ -23,7 +23,7 @@ _NOTHING = -(2.0**40)  # the exponent and the size of zero
 
 
 class Digits(NamedTuple):
-    """See ``BoundedNumbers`` in ``sparse.extended``. A zero pivot ends as an infinite error."""
+    """See ``Decimals`` for the methods. A zero pivot ends as an infinite error."""
 
     values: np.ndarray  # [slots + 2, record]: Newton's method uses the last two
     columns: np.ndarray  # room for the sums of one dot product
@@ -31,10 +31,8 @@ class Digits(NamedTuple):
 
     @classmethod
     def allocate(cls, size: int, bits: int) -> "Digits":
-        digits = digits_for(bits)
-        return cls(
-            np.zeros((size + 2, _DIGITS + digits)), np.zeros(3 * digits + 8), np.zeros((len(KINDS), 2))
-        )
+        digits, errors = digits_for(bits), np.zeros((len(KINDS), 2))
+        return cls(np.zeros((size + 2, _DIGITS + digits)), np.zeros(3 * digits + 8), errors)
 
     def write(self, mantissas: np.ndarray, twos: np.ndarray) -> None:
         write_digits(self.values, mantissas[0], twos[0], self.columns)
@@ -50,19 +48,73 @@ class Digits(NamedTuple):
         return errors
 
     def dot(self, target: int, source: int, a: int, b: int, count: int, kind: int) -> None:
-        size = _dot(self.values, target, source, a, b, count, self.columns)
-        self.errors[kind, 0] = max(self.errors[kind, 0], size)
-        self.errors[kind, 1] += float((count + 8) * (count + 1)) ** 2
+        values, columns, errors = self
+        errors[kind, 1] += float((count + 8) * (count + 1)) ** 2
+        record, digits, whole = values.shape[1], values.shape[1] - _DIGITS, columns.view(np.int64)
+        top, size = _NOTHING, _NOTHING
+        for k in range(count):
+            left, right = np.uint64(a + k), np.uint64(b + k)
+            top = max(top, values[left, 0] + values[right, 0])
+            size = max(size, values[left, _SIZE] + values[right, _SIZE])
+        if top < _NOTHING / 2:
+            self.copy(target, source, False)
+            return
+        top, size, sums = max(top, values[source, 0]), max(size, values[source, _SIZE]), 2 * digits
+        nothing = load(values, _DIGITS)
+        for block in range(0, digits, WIDTH):
+            place, terms = block - int(top - values[source, 0]), 1
+            s0 = load(values, source * record + _DIGITS + place) if place > -WIDTH else nothing
+            s1 = s2 = s3 = nothing
+            for k in range(WIDTH):
+                whole[np.uint64(3 + block + k)] = 0
+            for k in range(count):
+                left, right = np.uint64(a + k), np.uint64(b + k)
+                place = block - int(top - values[left, 0] - values[right, 0])
+                start = (b + k) * record + _DIGITS + place
+                for i in range(0, place + WIDTH, 4):
+                    s0 = multiply_add(values[left, np.uint64(_DIGITS + i)], load(values, start - i), s0)
+                    s1 = multiply_add(
+                        values[left, np.uint64(_DIGITS + i + 1)], load(values, start - i - 1), s1
+                    )
+                    s2 = multiply_add(
+                        values[left, np.uint64(_DIGITS + i + 2)], load(values, start - i - 2), s2
+                    )
+                    s3 = multiply_add(
+                        values[left, np.uint64(_DIGITS + i + 3)], load(values, start - i - 3), s3
+                    )
+                terms += block + WIDTH
+                if k == count - 1 or terms + block + WIDTH > _EXACT_PRODUCTS:
+                    store(columns, sums + WIDTH, (s0 + s1) + (s2 + s3))
+                    for i in range(WIDTH):
+                        whole[np.uint64(3 + block + i)] += int(columns[np.uint64(sums + WIDTH + i)])
+                    s0 = s1 = s2 = s3 = nothing
+                    terms = 0
+        _carry(values, target, columns, top)
+        errors[kind, 0] = max(errors[kind, 0], size)
 
     def copy(self, target: int, source: int, negate: bool) -> None:
-        _copy(self.values, target, source, -1.0 if negate else 1.0)
+        values, record, sign = self.values, self.values.shape[1], -1.0 if negate else 1.0
+        values[target, 0], values[target, _SIZE] = values[source, 0], values[source, _SIZE]
+        for k in range(_DIGITS, record, WIDTH):
+            store(values, target * record + k, load(values, source * record + k) * sign)
 
     def invert(self, target: int, source: int) -> None:
-        if self.values[source, 0] > _NOTHING:
-            _invert(self.values, target, source, self.columns)
-        else:
+        """Newton's ``x += x (1 - a x)`` doubles the 48 bits that x starts with."""
+        values, negated, rest, leading = self.values, len(self.values) - 2, len(self.values) - 1, 0.0
+        if values[source, 0] <= _NOTHING:
             self.copy(target, ZERO, False)
             self.errors[MATRIX, 0] = math.inf
+            return
+        for k in range(3, -1, -1):
+            leading = leading / _BASE + values[source, _DIGITS + k]
+        mantissa, twos = math.frexp(1 / leading)
+        _set(values, target, mantissa, twos - DIGIT_BITS * int(values[source, 0]), self.columns)
+        self.copy(negated, source, True)
+        bits = 48
+        while bits < DIGIT_BITS * (values.shape[1] - _DIGITS - 1):
+            self.dot(rest, ONE, negated, target, 1, OTHER)
+            self.dot(target, target, rest, target, 1, OTHER)
+            bits *= 2
 
 
 @subroutine
@@ -95,70 +147,6 @@ def _set(values: Any, target: int, mantissa: float, twos: int, columns: Any) -> 
         whole[k] = int(rest)
         rest = (rest - whole[k]) * _BASE
     _carry(values, target, columns, float(exponent))
-
-
-@subroutine
-def _dot(values: Any, target: int, source: int, a: int, b: int, count: int, columns: Any) -> float:
-    """``Numbers.dot``, which also returns a bound on log2 of the largest term."""
-    record, digits, whole = values.shape[1], values.shape[1] - _DIGITS, columns.view(np.int64)
-    top, size = _NOTHING, _NOTHING
-    for k in range(count):
-        left, right = np.uint64(a + k), np.uint64(b + k)
-        top = max(top, values[left, 0] + values[right, 0])
-        size = max(size, values[left, _SIZE] + values[right, _SIZE])
-    if top < _NOTHING / 2:
-        _copy(values, target, source, 1.0)
-        return _NOTHING
-    top, size, sums = max(top, values[source, 0]), max(size, values[source, _SIZE]), 2 * digits
-    nothing = load(values, _DIGITS)
-    for block in range(0, digits, WIDTH):
-        place, terms = block - int(top - values[source, 0]), 1
-        s0 = load(values, source * record + _DIGITS + place) if place > -WIDTH else nothing
-        s1 = s2 = s3 = nothing
-        for k in range(WIDTH):
-            whole[np.uint64(3 + block + k)] = 0
-        for k in range(count):
-            left, right = np.uint64(a + k), np.uint64(b + k)
-            place = block - int(top - values[left, 0] - values[right, 0])
-            start = (b + k) * record + _DIGITS + place
-            for i in range(0, place + WIDTH, 4):
-                s0 = multiply_add(values[left, np.uint64(_DIGITS + i)], load(values, start - i), s0)
-                s1 = multiply_add(values[left, np.uint64(_DIGITS + i + 1)], load(values, start - i - 1), s1)
-                s2 = multiply_add(values[left, np.uint64(_DIGITS + i + 2)], load(values, start - i - 2), s2)
-                s3 = multiply_add(values[left, np.uint64(_DIGITS + i + 3)], load(values, start - i - 3), s3)
-            terms += block + WIDTH
-            if k == count - 1 or terms + block + WIDTH > _EXACT_PRODUCTS:
-                store(columns, sums + WIDTH, (s0 + s1) + (s2 + s3))
-                for i in range(WIDTH):
-                    whole[np.uint64(3 + block + i)] += int(columns[np.uint64(sums + WIDTH + i)])
-                s0 = s1 = s2 = s3 = nothing
-                terms = 0
-    _carry(values, target, columns, top)
-    return size
-
-
-@subroutine
-def _copy(values: Any, target: int, source: int, sign: float) -> None:
-    record = values.shape[1]
-    values[target, 0], values[target, _SIZE] = values[source, 0], values[source, _SIZE]
-    for k in range(_DIGITS, record, WIDTH):
-        store(values, target * record + k, load(values, source * record + k) * sign)
-
-
-@subroutine
-def _invert(values: Any, target: int, source: int, columns: Any) -> None:
-    """Newton's ``x += x (1 - a x)`` doubles the 48 bits that x starts with."""
-    negated, rest, leading = len(values) - 2, len(values) - 1, 0.0
-    for k in range(3, -1, -1):
-        leading = leading / _BASE + values[source, _DIGITS + k]
-    mantissa, twos = math.frexp(1 / leading)
-    _set(values, target, mantissa, twos - DIGIT_BITS * int(values[source, 0]), columns)
-    _copy(values, negated, source, -1.0)
-    bits = 48
-    while bits < DIGIT_BITS * (values.shape[1] - _DIGITS - 1):
-        _dot(values, rest, np.int64(ONE), negated, target, np.int64(1), columns)
-        _dot(values, target, target, rest, target, np.int64(1), columns)
-        bits *= 2
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""The sparse Pfaffian and its adjoint as dot products, for any of the ``Numbers`` of ``sparse.slots``.
+"""The sparse Pfaffian and its adjoint as dot products, for any type of number; see ``sparse.slots``.
 
 A front is a lower triangle M, whose cell ``M[i, j]`` holds the matrix's entry (j, i). It may have two more
 rows, the probes x and y. Eliminating them with the rest leaves ``±x' inv(A) y`` in the corner slot, which
@@ -8,8 +8,10 @@ Numba compiles these loops once for each of its number types. For decimals they 
 """
 
 from functools import wraps
+from itertools import pairwise
 from typing import Any
 
+import numpy as np
 from numba import types
 from numba.extending import overload_method
 
@@ -17,24 +19,17 @@ from torchloop.kernels.lanes import kernel, subroutine
 from torchloop.sparse.cpu.digits import Digits
 from torchloop.sparse.cpu.expansions import Expansions
 from torchloop.sparse.cpu.graded import Graded
-from torchloop.sparse.slots import (
-    ADJOINT,
-    CORNER,
-    FIRST_PROBE,
-    MATRIX,
-    ONE,
-    OTHER,
-    PROBES,
-    ZERO,
-    Layout,
-    Numbers,
-)
+from torchloop.sparse.decimals import Decimals
+from torchloop.sparse.slots import ADJOINT, CORNER, FIRST_PROBE, MATRIX, ONE, OTHER, PROBES, ZERO, Layout
+
+# A kernel cannot be interrupted, so it gets a little work at a time: (kernel, table, start, stop, products).
+Call = tuple[Any, Any, int, int, float]
 
 
 def _compile_method(name: str) -> None:
     """Let kernels call this method of the named tuples that hold numbers."""
 
-    @wraps(getattr(Numbers, name))  # Numba reads the signature
+    @wraps(getattr(Decimals, name))  # Numba reads the signature
     def choose(numbers: Any, *_: Any) -> Any:
         kind = numbers.instance_class
         return getattr(kind, name) if kind in (Digits, Expansions, Graded) else None
@@ -152,3 +147,18 @@ def add_products(numbers: Any, rows: Any, start: int, stop: int) -> None:
     """Run these rows of a table from ``slots.products``."""
     for k in range(start, stop):
         numbers.dot(rows[k, 0], rows[k, 1], rows[k, 2], rows[k, 3], 1, rows[k, 4])
+
+
+def plan_calls(kernel: Any, table: Any, most: float, cuts: tuple[int, ...] = ()) -> list[Call]:
+    """Calls that run a kernel over its whole table, each with about ``most`` products or up to a cut."""
+    if kernel is add_products:
+        work = np.ones(len(table))
+    else:
+        size, pivots = table.sizes[table.step_fronts], table.pivots[table.step_fronts]
+        row = np.arange(len(size)) - table.first_steps[table.step_fronts]
+        forward = row * np.minimum(row, pivots) // 2
+        work = 3 * size + ((row < pivots) * (size - row) ** 2 if kernel is undo_rows else forward)
+    done = np.append(0, np.cumsum(work))
+    ends = np.unique([*np.searchsorted(done, np.arange(0, done[-1], most)), *cuts, len(work)]).tolist()
+    calls = [(kernel, table, start, stop, done[stop] - done[start]) for start, stop in pairwise(ends)]
+    return calls[::-1] if kernel is undo_rows else calls

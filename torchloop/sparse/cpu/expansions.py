@@ -15,7 +15,7 @@ cache.track(globals())
 
 
 class Expansions(NamedTuple):
-    """See ``BoundedNumbers`` in ``sparse.extended``. Overflow and a zero pivot end as NaN."""
+    """See ``Decimals`` for the methods. Overflow and a zero pivot end as NaN."""
 
     token: tuple[int, ...]  # an item for each part, so that Numba knows their number
     values: np.ndarray  # [slots * parts * lanes]

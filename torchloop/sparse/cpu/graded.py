@@ -36,7 +36,7 @@ def _put(values: Any, at: int, value: float, twos: float) -> None:
 
 
 class Graded(NamedTuple):
-    """See ``Numbers`` in ``sparse.slots``. Each sum gets a random error in proportion to its terms' sizes."""
+    """See ``Decimals`` for the methods. Each sum gets a random error in proportion to its terms' sizes."""
 
     values: np.ndarray
     noise: np.ndarray  # the state of a random generator, and the size of the noise in rounding errors
