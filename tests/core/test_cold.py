@@ -218,7 +218,7 @@ def test_autos_estimate_covers_what_the_higher_precisions_accept():
 
 
 @pytest.mark.parametrize("is_terminal", [False, True])
-def test_progress_shows_only_on_a_terminal(is_terminal, monkeypatch):
+def test_a_progress_bar_shows_only_on_a_terminal(is_terminal, monkeypatch):
     stream = io.StringIO()
     stream.isatty = lambda: is_terminal
     monkeypatch.setattr("sys.stderr", stream)
@@ -226,7 +226,7 @@ def test_progress_shows_only_on_a_terminal(is_terminal, monkeypatch):
     log_partition(model)
     monkeypatch.setattr("torchloop.kernels.progress._QUIET_SECONDS", 0)
     log_partition(model)
-    assert ("torchloop: Pfaffians" in stream.getvalue()) if is_terminal else not stream.getvalue()
+    assert ("torchloop: Pfaffians" in stream.getvalue()) == is_terminal
     monkeypatch.setattr("torchloop.inference.job.chunk_rows", lambda *_: 2)
     log_partition(random_ising(grid(3), (6,)))
     assert ("torchloop: instances" in stream.getvalue()) == is_terminal

@@ -90,12 +90,19 @@ def test_a_loop_of_small_jobs_reaches_the_kernels(new_operation, monkeypatch):
 
 
 @pytest.mark.parametrize("is_terminal", [False, True])
-def test_a_large_job_waits_and_a_terminal_is_told_once(new_operation, capsys, monkeypatch, is_terminal):
+def test_a_large_job_waits_and_says_so_once(new_operation, capsys, monkeypatch, is_terminal):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
     assert new_operation()[AUTO_CPU](torch.empty(1 << 20)) == "kernel"
     assert kernel(lambda x: x)(1) == 1
     printed = capsys.readouterr().err
-    assert re.fullmatch("torchloop: compiling .* once.*\n" if is_terminal else "", printed)
+    assert re.fullmatch("torchloop: compiling .* once.*\n", printed)
+
+
+def test_the_only_job_of_a_process_is_slower_to_call_the_compiler(new_operation, monkeypatch):
+    monkeypatch.setattr(compile_policy, "_seconds_lost", compile_policy.COMPILE_SECONDS)
+    with compile_policy.only_job():
+        assert new_operation()[AUTO_CPU](torch.empty(1 << 20)) == "definition"
+        assert new_operation()[AUTO_CPU](torch.empty(1 << 24)) == "kernel"
 
 
 def test_a_high_bond_makes_a_job_large():
