@@ -8,6 +8,7 @@ import torch
 import torchloop
 from torchloop.errors import TorchloopError
 from torchloop.files import read, write_map, write_mar, write_pr, write_uai
+from torchloop.files.text import load_text
 
 from .samples import log_weights
 
@@ -80,3 +81,18 @@ def test_a_refusal_leaves_the_old_file_alone(tmp_path, write, make, said):
     with pytest.raises(TorchloopError, match=said):
         write(make(), path)
     assert path.read_text() == "old"
+
+
+@pytest.mark.parametrize("name", ["m.MPE", "m.uai.mpe", "m.MPE.gz"])
+def test_an_mpe_file_gets_the_header_of_its_task(tmp_path, name):
+    write_map([0, 1], tmp_path / name)
+    assert load_text(str(tmp_path / name)).source == "MPE\n2 0 1\n"
+
+
+def test_mar_keeps_a_tiny_probability_of_either_state(tmp_path):
+    table = [[1e-20, 1.0], [1.0, 1e-30]]
+    write_mar(table, tmp_path / "a.MAR", per_state=True)
+    write_mar(SimpleNamespace(variables=[1.0, 1e-30], probabilities=table), tmp_path / "b.MAR")
+    assert {path.read_text() for path in tmp_path.iterdir()} == {"MAR\n2 2 1e-20 1.0 2 1.0 1e-30\n"}
+    with pytest.raises(TorchloopError, match="add up to 1"):
+        write_mar([[0.5, 0.6]], tmp_path / "a.MAR", per_state=True)

@@ -28,6 +28,14 @@ class FileError(TorchloopError):
         return f"{place}: {self.reason}"
 
 
+class FileChanged(FileError):
+    """A file that no longer holds what it held when it was first read."""
+
+    @classmethod
+    def at(cls, path: str) -> "FileChanged":
+        return cls(path, None, "changed while it was being read; leave it alone, and run again")
+
+
 class FileNotice(UserWarning):
     """Something that was assumed, applied or left out while reading a file."""
 

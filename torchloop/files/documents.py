@@ -50,10 +50,20 @@ def parse_json(text: Text) -> Energy:
         edges = [(hashable(edge.pop("source")), hashable(edge.pop("target")), edge) for edge in records]
         if any(None in edge[:2] for edge in edges):
             raise KeyError("source or target")
-        return _energy(text.path, {hashable(node.pop("id")): node for node in nodes}, edges)
+        listed = {hashable(node.pop("id")): node for node in nodes}
+        energy = _energy(text.path, listed, edges)
+        unlisted = [*dict.fromkeys(end for edge in edges for end in edge[:2] if end not in listed)]
+        if unlisted and "nodes" in document:
+            energy.notices.append(
+                f"edges end at {quote(', '.join(map(repr, unlisted[:9])))}, which `nodes` lacks; "
+                f"{len(unlisted)} more spin{'s were' if unlisted[1:] else ' was'} counted"
+            )
+        if len(listed) < len(nodes):
+            energy.notices.append("`nodes` lists an id twice, and only its last entry was used")
+        return energy
     except FileError:
         raise
-    except (KeyError, TypeError, AttributeError, ValueError) as error:
+    except (KeyError, TypeError, AttributeError, ValueError, RecursionError) as error:
         missing = f", with no {error}" if isinstance(error, KeyError) else ""
         raise text.error(None, f"is JSON of an unknown kind{missing}; expected {_JSON_KINDS}") from None
 

@@ -8,18 +8,21 @@ import numpy as np
 from torchloop.files.contents import FileError
 from torchloop.files.edge_table import Layout, parse_table
 from torchloop.files.energies import AS_IN_DIMOD, Energy, Sign, counted_labels
+from torchloop.files.lookalikes import check_bare_matrix, check_rows
 from torchloop.files.matrices import MATRIX_MARKET, parse_labelled_matrix, parse_matrix_market
 from torchloop.files.named_rows import parse_named_rows
 from torchloop.files.text import Text, format_suffix, quote
 from torchloop.files.tokens import Tokens, first_numeric_line
 
 _VARTYPE = re.compile(
-    r"^[^\w\n]*(?:(?:#.*?)?vartype\s*[=:]\s*(?:vartype\.)?(\w+)|p[ \t]+(qubo)\s)", re.MULTILINE
+    r"^(?:(?:[^\w\n#]*+#.*?|[^\w\n]*+)vartype\s*[=:]\s*(?:vartype\.)?(\w+)|[^\w\n]*+p[ \t]+(qubo)\s)",
+    re.MULTILINE,
 )
 _PROGRAM_LINE = re.compile(r'^[ \t"]*p[ \t,;"]+qubo\b(.*)', re.MULTILINE | re.IGNORECASE)
 
 
-def parse_edge_list(text: Text, vartype: str | None) -> Energy:
+def parse_edge_list(text: Text, vartype: str | None, *, is_declared: bool) -> Energy:
+    """`is_declared`: the caller said that the file is an edge list, so no other reading is considered."""
     head, suffix = text.head.lower(), format_suffix(text.path)
     declared = _declared_vartype(text, head)
     if "matrixmarket" in head and (banner := MATRIX_MARKET.search(head)):
@@ -27,7 +30,8 @@ def parse_edge_list(text: Text, vartype: str | None) -> Energy:
     elif "qubo" in head and (program := _PROGRAM_LINE.search(text.body, 0, len(head))):
         energy = _parse_qbsolv(text, program)
     else:
-        energy = parse_labelled_matrix(text) or _parse_rows(text)
+        is_declared = is_declared or bool(declared) or suffix in (".edges", ".edgelist", ".coo", ".qubo")
+        energy = parse_labelled_matrix(text) or _parse_rows(text, is_declared)
     energy.vartype = energy.vartype or declared
     if suffix == ".qubo":
         energy.default_vartype = "binary"
@@ -86,13 +90,16 @@ def _parse_qbsolv(text: Text, program: re.Match[str]) -> Energy:
     return Energy(labels, ends, weights, layout.notices, sign=Sign("plus", "as in qbsolv"), vartype="binary")
 
 
-def _parse_rows(text: Text) -> Energy:
+def _parse_rows(text: Text, is_declared: bool) -> Energy:
     try:
         ends, weights, layout = parse_table(text)
     except FileError:
         if (named := parse_named_rows(text)) is None:
+            check_bare_matrix(text)
             raise
         return named
+    if not (is_declared or layout.has_header or layout.sizes):
+        check_rows(text, ends, weights, layout)
     energy = Energy(_labels(text, ends, layout), ends, weights, layout.notices)
     if len(layout.sizes) == 2:
         energy.sign = Sign("plus", "assumed from the Gset header", is_guess=True)

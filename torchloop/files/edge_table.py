@@ -22,7 +22,7 @@ FIELD_NAME = re.compile(r"h[ij]?|fields?")
 _ROW_NAME = re.compile(r"(edge)?(id|key|index|label)|unnamed0")
 _STARTS_AS_NUMBER = re.compile(r"(?!\d+([-/.])\d+\1\d|\d+:\d\d)[-+(]?[.,]?\d")  # and is no date or time
 _WHOLE = re.compile(r"\d{1,18}", re.ASCII)
-_DEFAULT_HEADER = re.compile(r' *(?:"")?([,;\t]?) *"?0"?([,;\t]) *"?1"?\2 *"?2[\s,;"]*')
+_DEFAULT_HEADER = re.compile(r' *+(?:"")?([,;\t]?) *"?0"?([,;\t]) *"?1"?\2 *"?2[\s,;"]*')
 _INDEXED = re.compile(r'[ "]*[,;\t].*\n+[ "]*\w')  # an empty corner, above a row that starts with its index
 MAX_TITLES = 1000
 
@@ -37,6 +37,7 @@ class Layout:
     width: int = 3
     sizes: list[int] = field(default_factory=list)
     sizes_line: int = 0
+    has_header: bool = False
     may_start_with_header: bool = False
     notices: list[str] = field(default_factory=list)
 
@@ -55,7 +56,7 @@ def parse_table(text: Text) -> tuple[np.ndarray, np.ndarray, Layout]:
             if is_header
             else "the first row, 0 1 2, was taken for an edge; if it names the columns, make it `i,j,J`"
         )
-        rows = rows[int(is_header) :]
+        rows, layout.has_header = rows[int(is_header) :], bool(is_header)
     return rows[:, :2].astype(np.int64), rows[:, 2], layout
 
 
@@ -104,7 +105,7 @@ def _find_layout(text: Text) -> Layout:
             or _is_data(words)
             or (has_header and re.search(r"\d", line))
         ):
-            layout.start, layout.separator = offset, separator
+            layout.start, layout.separator, layout.has_header = offset, separator, has_header
             if not has_header:
                 _take_commented_header(text, number, layout)
             layout.may_start_with_header = not (has_header or layout.sizes) and is_default_header(
@@ -134,7 +135,7 @@ def _take_commented_header(text: Text, first_row: int, layout: Layout) -> None:
         names = [plain_word(cell) for cell in cells]
         is_known = all(_END_NAME.fullmatch(name) or WEIGHT_NAME.fullmatch(name) for name in names)
         if is_known and take_header(text, first_row - 1, " ".join(cells), named):
-            layout.columns = named.columns
+            layout.columns, layout.has_header = named.columns, True
 
 
 def is_default_header(line: str, layout: Layout) -> bool:

@@ -3,6 +3,7 @@
 With E = ±(Σ J s s + Σ h s) and p ∝ exp(-βE), "minus" gives couplings βJ and "plus" gives -βJ.
 """
 
+import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -86,6 +87,7 @@ def to_contents(
         )
     is_binary = (vartype or energy.vartype or energy.default_vartype) == "binary"
     edges, couplings, fields = _merged(energy)
+    energy.notices += _similar_names(energy.names or ())
     sign = AS_IN_DIMOD if energy.sign.is_guess and (is_binary or energy.vartype) else energy.sign
     convention, reason, is_guess = Sign(convention, "as asked") if convention else sign
     if is_guess and (fields.any() or not _is_bipartite(edges[couplings != 0])):
@@ -115,6 +117,19 @@ def to_contents(
         arrays = {"couplings": couplings, "fields": fields}
     rows: dict[str, Rows] = {name: array.reshape(1, -1) for name, array in arrays.items()}
     return Contents(Topology.uniform(energy.labels, edges, energy.names), rows, (), energy.notices, statement)
+
+
+def _similar_names(names: Iterable[Hashable]) -> list[str]:
+    """A notice if two names were probably meant to be one."""
+    first_spelling: dict[str, Hashable] = {}
+    for name in names:
+        earlier = first_spelling.setdefault(unicodedata.normalize("NFKC", str(name)).casefold().strip(), name)
+        if earlier is not name:
+            return [
+                f"the names {earlier!a:.40} and {name!a:.40} differ only in case, spacing, quotes or Unicode "
+                "form, and were taken for two spins; spell them alike if they are one"
+            ]
+    return []
 
 
 def _merged(energy: Energy) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """Matrices of couplings: Matrix Market, and a square table with labels as pandas writes it."""
 
+import itertools
 import re
 
 import numpy as np
@@ -18,6 +19,10 @@ _UNFIT = {
     "complex": "couplings are real",
     "vector": "couplings need a square matrix",
 }
+_CORNER = re.compile(r"([^,;\t]*)([,;\t])")  # It is empty, or holds the name of pandas' index.
+_STARTS_WITH_NUMBER = re.compile(r'[ "]*[-+]?[\d.]+"?[\s,;]+"?[-+.\d]')
+_MOST_TITLES = 32
+_FIRST_LINES = re.compile(r"(?:.*\n?){0,200}")
 _BANNER = re.compile(
     r"matrix (coordinate|array(?! pattern)) (real|double|integer|pattern) (general|symmetric)"
 )
@@ -69,14 +74,35 @@ def parse_matrix_market(text: Text, banner: re.Match[str]) -> Energy:
 
 
 def parse_labelled_matrix(text: Text) -> Energy | None:
-    """None unless the first line is an empty corner and labels, and the rows start with those in turn."""
-    lines = text.with_c_lines().lines() if re.match(r'\s*("")?[,;\t]', text.body) else iter(())
-    _, _, header = next(lines, (0, 0, ""))
-    separator = header.lstrip('" ')[:1]
-    names = split_cells(header, separator)[1:] if separator and separator in ",;\t" else []
+    """None unless a line holds a corner and labels, and all later lines start with those labels in turn."""
+    start = text.source[: _FIRST_LINES.match(text.source).end()]  # type: ignore[union-attr]
+    lines = itertools.islice(Text(text.path, start, start).with_c_lines().lines(), _MOST_TITLES)
+    titles: list[tuple[int, str]] = []
+    for (number, _, line), (*_, following) in itertools.pairwise([*lines, (0, 0, "")]):
+        corner = _CORNER.match(line)
+        if _STARTS_WITH_NUMBER.match(line):
+            return None
+        if corner:
+            name, *labels = split_cells(line, corner[2]) or [""]
+            is_header = labels and labels[:1] == split_cells(following, corner[2])[:1]
+            # A name, another name and a number are an edge.
+            are_numbers = np.isfinite([cell_number(label.replace(",", ".")) for label in labels])
+            if is_header and (not name or (len(labels) > 1 and are_numbers.all() == are_numbers.any())):
+                energy = _matrix_below(text, number, labels, corner[2])
+                if energy and titles:
+                    energy.notices.append(
+                        f"line {titles[0][0]} was skipped as a title: {quote(titles[0][1])}"
+                    )
+                return energy
+        titles.append((number, line))
+    return None
+
+
+def _matrix_below(text: Text, header_line: int, names: list[str], separator: str) -> Energy | None:
+    lines = itertools.dropwhile(lambda line: line[0] <= header_line, text.with_c_lines().lines())
     rows = []
     for name, (number, _, line) in zip(names, lines, strict=False):
-        label, *cells = split_cells(line, separator)
+        label, *cells = split_cells(line, separator) or [""]
         if label != name:
             return None
         rows.append((number, [cell_number(cell.replace(",", ".")) for cell in cells], cells))
@@ -96,7 +122,9 @@ def parse_labelled_matrix(text: Text) -> Energy | None:
     if fits_edges and (half is None or matrix.diagonal().any()):
         if half is None and np.tril(matrix, -1).any():
             return None
-        raise text.error(1, "could be a small matrix or as many edges; name the columns, or the nodes")
+        raise text.error(
+            header_line, "could be a small matrix or as many edges; name the columns, or the nodes"
+        )
     ends, labels = ends if half is None else ends[half], [as_label(name) for name in names]
     return Energy.between([(labels[i], labels[j]) for i, j in ends.tolist()], matrix[*ends.T], labels)
 

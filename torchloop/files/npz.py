@@ -1,8 +1,6 @@
 """Batches in .npz files, read a range of rows at a time so that memory does not grow with the batch."""
 
-import lzma
 import math
-import shutil
 import tempfile
 import tokenize
 import zipfile
@@ -13,7 +11,7 @@ from typing import IO
 
 import numpy as np
 
-from torchloop.files.contents import MAX_ISOLATED, Contents, FileError, Rows, Topology
+from torchloop.files.contents import MAX_ISOLATED, Contents, FileChanged, FileError, Rows, Topology
 
 FORMAT_VERSION = 1
 MAX_SCOPE_ENTRIES = 2**26
@@ -24,6 +22,13 @@ _KINDS = {
 }
 _LAYOUT = "expected `edges` [F, 2], `couplings` [..., F] and optionally `fields` [..., N]"
 _PIECE_BYTES = 2**20
+# The command's own arrays start with this member, whose name follows a zip header of 30 bytes.
+_RESULTS_MEMBER = b"status_names.npy"
+
+
+def holds_results(start: bytes) -> bool:
+    """Whether these first bytes are those of an .npz that `torchloop solve` wrote."""
+    return start.startswith(b"PK") and start[30:].startswith(_RESULTS_MEMBER)
 
 
 @contextmanager
@@ -35,7 +40,6 @@ def _archive_errors(path: str) -> Iterator[None]:
     except (
         zipfile.BadZipFile,
         zlib.error,
-        lzma.LZMAError,
         tokenize.TokenError,
         EOFError,
         OSError,
@@ -43,17 +47,28 @@ def _archive_errors(path: str) -> Iterator[None]:
         SyntaxError,
         TypeError,
         ValueError,
+        OverflowError,
     ) as error:
         raise FileError(path, None, f"is damaged, or was not written by numpy.savez ({error})") from None
 
 
 class StoredArray:
-    """One array of an archive. Reading on from where the last read ended costs nothing extra."""
+    """One array of an archive. Reading on from where the last read ended costs nothing extra.
+
+    A zip file checks a member only at its end, by when rows have been solved and stored. So the member is
+    read through once at first, and each later read of a piece must match the checksum that it had then.
+    """
 
     def __init__(self, path: str, name: str, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> None:
         self.path, self.name, self._member = path, name, member
         self._file: IO[bytes] | None = None
+        self._copy: IO[bytes] | None = None
         self.checksum, self.scale = member.CRC, 1.0
+        self._piece = -1, b""  # the last one read, and its number
+        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise self.error(
+                "is packed in a way whose size has no bound; save it with numpy.savez_compressed"
+            )
         with archive.open(member) as file:
             version = np.lib.format.read_magic(file)
             npy = np.lib.format
@@ -68,8 +83,20 @@ class StoredArray:
             or min(self.stored_shape, default=0) < 0
         ):
             raise self.error(f"claims the shape {self.stored_shape}, which its data does not fill")
+        self._piece_checksums = self._scan(archive)
         self.batch_shape: tuple[int, ...] = ()
         self.shape = (1, size)
+
+    def _scan(self, archive: zipfile.ZipFile) -> list[int]:
+        with archive.open(self._member) as file:
+            try:
+                checksums = [zlib.crc32(piece) for piece in iter(lambda: file.read(_PIECE_BYTES), b"")]
+            except zipfile.BadZipFile:
+                reason = f"is damaged: the checksum of {self._member.filename} does not match"
+                raise FileError(self.path, None, reason) from None
+            if file.tell() != self._member.file_size:
+                raise self.error(f"claims the shape {self.stored_shape}, which its data does not fill")
+        return checksums
 
     def error(self, reason: str) -> FileError:
         return FileError(self.path, None, f"`{self.name}` {reason}")
@@ -102,39 +129,54 @@ class StoredArray:
         return values
 
     def close(self) -> None:
-        if self._file is not None:
-            self._file.close()
-            self._file = None
+        for file in filter(None, (self._file, self._copy)):
+            file.close()
+        self._file, self._copy, self._piece = None, None, (-1, b"")
 
     __del__ = close
 
-    def _open(self) -> IO[bytes]:
-        # The member keeps the file open after the archive is closed.
-        with zipfile.ZipFile(self.path) as archive:
-            if self.checksum != archive.getinfo(self._member.filename).CRC:
-                raise self.error("changed while it was being read; run again")
-            return archive.open(self._member)
+    def _read_piece(self, number: int) -> bytes:
+        if self._piece[0] != number:
+            try:
+                if self._file is None:
+                    with zipfile.ZipFile(self.path) as archive:  # The member keeps the file open.
+                        self._file = archive.open(self._member.filename)
+                self._file.seek(number * _PIECE_BYTES)
+                piece = self._file.read(_PIECE_BYTES)
+            except (FileNotFoundError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+                piece = b""
+            if not piece or zlib.crc32(piece) != self._piece_checksums[number]:
+                self.close()
+                raise FileChanged.at(self.path)
+            self._piece = number, piece
+        return self._piece[1]
 
     def _read(self, start: int, stop: int) -> np.ndarray:
-        self._file = self._file or self._open()
         row_bytes = self.shape[1] * self.dtype.itemsize
-        self._file.seek(self._offset + start * row_bytes)
-        return np.frombuffer(self._file.read((stop - start) * row_bytes), self.dtype)
+        position, end = self._offset + start * row_bytes, self._offset + stop * row_bytes
+        pieces = []
+        while position < end:
+            number, within = divmod(position, _PIECE_BYTES)
+            pieces.append(memoryview(self._read_piece(number))[within : within + end - position])
+            position += len(pieces[-1])
+        return np.frombuffer(b"".join(pieces), self.dtype)
 
     def _read_fortran(self, start: int, stop: int) -> np.ndarray:
         # A row is scattered over the whole member, and archives seek slowly: read from an unpacked copy.
-        if self._file is None:
-            self._file = tempfile.TemporaryFile()  # noqa: SIM115
-            with self._open() as member:
-                shutil.copyfileobj(member, self._file, _PIECE_BYTES)
-            self._file.flush()
-        mapped = np.memmap(self._file, self.dtype, "r", self._offset, self.stored_shape, "F")
+        if self._copy is None:
+            copy = tempfile.TemporaryFile()  # noqa: SIM115
+            copy.writelines(map(self._read_piece, range(len(self._piece_checksums))))
+            copy.flush()
+            self._copy = copy
+        mapped = np.memmap(self._copy, self.dtype, "r", self._offset, self.stored_shape, "F")
         return mapped[np.unravel_index(np.arange(start, stop), self.batch_shape) if self.batch_shape else ...]
 
 
 def parse_npz(path: str, *, convention: str | None, beta: float) -> Contents:
     with _archive_errors(path), zipfile.ZipFile(path) as archive:
         members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+        if "status_names" in members and "log_z" in members:
+            raise FileError(path, None, "holds the results of `torchloop solve`, not a model")
         known = {"edges", "num_variables", "format_version", *_KINDS["couplings"], *_KINDS["log_tables"]}
         stored: dict[str, StoredArray] = {}
         for name, member in members.items():
@@ -143,9 +185,6 @@ def parse_npz(path: str, *, convention: str | None, beta: float) -> Contents:
             if role in known:
                 stored[role] = StoredArray(path, name, archive, member)
         contents = _assemble(path, stored, list(members))
-        # A checksum fails only at the end of its member, which would be after rows were solved and printed.
-        if damaged := archive.testzip():
-            raise FileError(path, None, f"is damaged: the checksum of {damaged} does not match")
 
     if unused := sorted(members.keys() - {array.name for array in stored.values()}):
         contents.notices.append(f"ignored the arrays {', '.join(unused)}")
@@ -196,6 +235,8 @@ def _assemble(path: str, stored: dict[str, StoredArray], names: list[str]) -> Co
                 f"has the batch shape {list(array.batch_shape)}; expected {list(batch_shape)} like the "
                 "other arrays, or a single instance"
             )
+    if math.prod(batch_shape) > MAX_ISOLATED and not any(math.prod(a.shape) for a in used.values()):
+        raise FileError(path, None, f"has the batch shape {list(batch_shape)}, but its instances are empty")
     arrays: dict[str, Rows] = dict(used)
     return Contents(Topology.uniform(np.arange(num_variables), scopes), arrays, batch_shape)
 

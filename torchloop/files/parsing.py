@@ -83,13 +83,13 @@ def _parse_model(path: str, options: ReadOptions) -> tuple[str, Contents | Energ
     del data
     kind = kind or detect_format(text)
     if kind == "edges":
-        return kind, parse_edge_list(text, options.vartype)
+        return kind, parse_edge_list(text, options.vartype, is_declared=options.format == "edges")
     if next(text.lines(), None) is None:
         raise text.error(1, "the file is empty, or holds only comments")
     if kind in ("uai", "lg"):
         return "uai", parse_uai(text, are_logs=kind == "lg")
     if kind == "fg":
         return kind, parse_fg(text)
-    return kind, parse_qpbo(text) if kind == "qpbo" else parse_json(text) if kind == "json" else parse_graph(
-        text, kind
-    )
+    if kind == "qpbo":
+        return kind, parse_qpbo(text)
+    return kind, parse_json(text) if kind == "json" else parse_graph(text, kind)

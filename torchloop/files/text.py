@@ -31,6 +31,7 @@ _UNPACKERS: dict[bytes, Callable[..., Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
+PACKED_MAGICS = (*_UNPACKERS, ZIP_MAGIC, b"DIMOD")
 # UTF-32 first: its little-endian mark starts with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -53,6 +54,7 @@ _COMMENT, _COMMENT_BUT_C = (
     re.compile(rf'(?:^[ \t]*"?(?:{marks})|{_HASH}).*', re.MULTILINE)
     for marks in (f"%|//|```|{_LONE_C}", "%|//|```")
 )
+_SEPARATOR_HINT = re.compile(r'"?sep=.[ \t,;"]*$', re.IGNORECASE | re.MULTILINE)  # a first line for Excel
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
@@ -131,6 +133,8 @@ def decode_text(path: str, data: bytes) -> Text:
     text = _decode(data).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if not text.isascii():
         text = text.translate(_TO_ASCII)
+    if hint := _SEPARATOR_HINT.match(text):
+        text = text[hint.end() :]
     has_comments = any(mark in text for mark in "#%/`c")
     return Text(path, _COMMENT.sub("", text) if has_comments else text, text)
 

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchloop.errors import TorchloopError
+from torchloop.files.text import plain_name
 from torchloop.files.tokens import WIDE
 
 if TYPE_CHECKING:
@@ -71,29 +72,47 @@ def write_pr(result: Any, path: str | os.PathLike[str]) -> None:
     _write(path, ["PR", repr(log_z.item() / math.log(10))])
 
 
-def write_mar(marginals: Any, path: str | os.PathLike[str]) -> None:
-    """Write a .MAR file from one instance's `marginals(...)`, or from its P(state 1) per variable, [N]."""
-    ones = np.atleast_1d(_to_numpy(getattr(marginals, "variables", marginals)))
-    _check_single("marginals", ones.shape[:-1])
+def write_mar(marginals: Any, path: str | os.PathLike[str], *, per_state: bool = False) -> None:
+    """Write a .MAR file from one instance's `marginals(...)`, or from its P(state 1) per variable, [N].
+
+    With `per_state` the array is [N, 2] and holds both states. That keeps a P(state 0) below 1e-16, which
+    1 - P(state 1) would round to 0.
+    """
+    if per_state or getattr(marginals, "probabilities", None) is not None:
+        table = _to_numpy(getattr(marginals, "probabilities", marginals))
+        if table.ndim < 2 or table.shape[-1] != 2 or (abs(table.sum(-1) - 1) > 1e-5).any():
+            raise TorchloopError(
+                f"`marginals` has shape {list(table.shape)}; with `per_state`, expected [N, 2] with rows "
+                "that add up to 1. For P(state 1) alone, leave `per_state` out"
+            )
+    else:
+        ones = np.atleast_1d(_to_numpy(getattr(marginals, "variables", marginals)))
+        table = np.stack([1 - ones, ones], axis=-1)
+    _check_single("marginals", table.shape[:-2])
     _check_ok("marginals", marginals, "variables")
-    outside = ones[~((ones >= -1e-9) & (ones <= 1 + 1e-9))]
+    table = table.reshape(-1, 2)
+    outside = table[~((table >= -1e-9) & (table <= 1 + 1e-9))]
     if len(outside):
         raise TorchloopError(
-            f"`marginals` holds {outside[0]}; expected probabilities in [0, 1]. Clamp them, or use a more "
+            f"`marginals` holds {outside[-1]}; expected probabilities in [0, 1]. Clamp them, or use a more "
             "accurate method"
         )
-    entries = [f"2 {1 - p!r} {p!r}" for p in ones.clip(0, 1).ravel().tolist()]
+    entries = [f"2 {zero!r} {one!r}" for zero, one in table.clip(0, 1).tolist()]
     _write(path, ["MAR", " ".join([str(len(entries)), *entries])])
 
 
 def write_map(best: Any, path: str | os.PathLike[str]) -> None:
-    """Write a .MAP file from one instance's `most_likely(...)`, or from its states in {0, 1}, [N]."""
+    """Write a .MAP file from one instance's `most_likely(...)`, or from its states in {0, 1}, [N].
+
+    A path that ends in .MPE gets the header of that task, `MPE`.
+    """
     states = np.atleast_1d(_to_numpy(getattr(best, "states", best)))
     _check_single("best", states.shape[:-1])
     _check_ok("best", best, "states")
     if len(others := states[~np.isin(states, (0, 1))]):
         raise TorchloopError(f"`best` holds {others[0]}; expected 0 or 1. For spins pass (spins + 1) // 2")
-    _write(path, ["MAP", " ".join(map(str, [states.size, *states.astype(int).ravel().tolist()]))])
+    task = "MPE" if plain_name(os.fspath(path)).suffix.lower() == ".mpe" else "MAP"
+    _write(path, [task, " ".join(map(str, [states.size, *states.astype(int).ravel().tolist()]))])
 
 
 def _weight(log: float) -> str:
