@@ -47,6 +47,9 @@ def batches(monkeypatch):
 def solve(capsys, tmp_path, monkeypatch):
     """Runs `torchloop solve` in this process, in a fresh folder."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(
+        "torchloop.kernels.progress._QUIET_SECONDS", 600
+    )  # A busy machine changes no message.
 
     def run(*arguments):
         try:

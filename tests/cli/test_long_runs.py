@@ -77,7 +77,7 @@ def test_an_input_changed_since_the_interruption_is_solved_again(solve, interrup
         ((), 1, "add --resume"),
         (("--resume", "--method", "bp"), 1, "method = pfaffian, not bp"),
         (("--resume", "--beta", "2"), 1, "beta = 1.0, not 2.0"),
-        (("--resume",), 2, "format version 2"),
+        (("--resume",), 3, "format version 3"),
     ],
 )
 def test_unfinished_work_is_never_overwritten_or_mixed(solve, interrupted, options, version, said):
@@ -92,11 +92,12 @@ def test_unfinished_work_is_never_overwritten_or_mixed(solve, interrupted, optio
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface")
-def test_two_ranks_finish_a_run_with_the_output_of_one_process(solve, batches):
+@pytest.mark.parametrize("output", ["out.jsonl", "out.npz"])
+def test_two_ranks_finish_a_run_with_the_output_of_one_process(solve, batches, output):
     save_mixed_job()
     Path("job/ring5x.uai").write_text("MARKOV 3")
     batches.limit = 1
-    assert solve(*JOB, "-o", "out.jsonl").code == 130
+    assert solve(*JOB, "-o", output).code == 130
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -109,7 +110,7 @@ def test_two_ranks_finish_a_run_with_the_output_of_one_process(solve, batches):
     )
     launch = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
     done = subprocess.run(
-        [sys.executable, *launch.split(), "rank.py", "solve", *JOB, "-o", "out.jsonl", "--resume"],
+        [sys.executable, *launch.split(), "rank.py", "solve", *JOB, "-o", output, "--resume"],
         env=ENVIRONMENT | {"GLOO_SOCKET_IFNAME": "lo"},
         capture_output=True,
         text=True,
@@ -117,7 +118,8 @@ def test_two_ranks_finish_a_run_with_the_output_of_one_process(solve, batches):
     )
     assert done.returncode == 0, done.stderr
     assert "exit 3" in done.stdout
-    assert Path("out.jsonl").read_text() == solve(*JOB, "--json").out
+    solve(*JOB, "-o", f"alone.{output}")
+    assert Path(output).read_bytes() == Path(f"alone.{output}").read_bytes()
     shares = [sum(map(int, Path(f"rank{rank}.log").read_text().split())) for rank in (0, 1)]
     assert sum(shares) == 22 - 3
     assert min(shares) >= 6

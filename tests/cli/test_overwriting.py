@@ -1,11 +1,12 @@
 """No output of the command replaces an input or a model."""
 
+import gzip
 import os
 from pathlib import Path
 
 import pytest
 
-from tests.files.samples import CSV, NAMED, UAI
+from tests.files.samples import CSV, NAMED, UAI, save
 
 from .rings import TORCH, save_ring, save_rings
 
@@ -62,3 +63,35 @@ def test_results_and_notes_may_be_replaced(solve, output):
     for name in (output, output, f"models/{output}", f"models/{output}"):
         assert solve("models", "--beta", "1,2", "-o", name, *TORCH).code == 0
         assert "3.29764200" in Path(name).read_text()
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        CSV + "1,",
+        "0 1 0.5\n1 2 oops\n",
+        NAMED + "a\n",
+        UAI[:-9],
+        "MARKOV\n",
+        "3 4\n",
+        '{"nodes": [{"id": 0}], "li',
+        "<?xml version='1.0'?><graphml><gra",
+        b"PK\x03\x04 cut short",
+        b"DIMODBQM\x02",
+        gzip.compress(UAI.encode())[:-9],
+    ],
+    ids=range(11),
+)
+def test_a_damaged_model_that_is_no_input_is_kept(solve, data):
+    save_ring("a.txt")
+    before = save(Path(), "out.txt", data).read_bytes()
+    outcome = solve("a.txt", "-o", "out.txt", *TORCH)
+    assert outcome.code == 2 and "looks like a model" in outcome.err
+    assert Path("out.txt").read_bytes() == before
+
+
+@pytest.mark.parametrize("name", ["r.npz.partial", "r.npz.progress"])
+def test_a_strangers_file_under_the_name_of_a_sidecar_is_kept(solve, name):
+    save_ring("a.txt"), Path(name).write_text("notes")
+    assert solve("a.txt", "-o", "r.npz", *TORCH).code == 2
+    assert Path(name).read_text() == "notes"

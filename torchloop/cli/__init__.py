@@ -1,5 +1,6 @@
 """The `torchloop` command. Arguments are parsed before anything heavy is imported."""
 
+import errno
 import os
 import sys
 from collections.abc import Sequence
@@ -8,6 +9,7 @@ from torchloop.cli.arguments import ExitCode, parse_arguments
 from torchloop.errors import TorchloopError
 
 __all__ = ["main"]
+_NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -34,5 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return int(ExitCode.PIPE_CLOSED)
     except (TorchloopError, OSError) as error:
-        print(f"torchloop: error: {error}", file=sys.stderr)
+        advice = ""
+        if getattr(error, "errno", None) in _NO_ROOM and getattr(arguments, "output", None):
+            advice = f"; there is no room for {arguments.output}. Make room, then add --resume to continue"
+        print(f"torchloop: error: {error}{advice}", file=sys.stderr)
         return int(ExitCode.CANNOT_RUN)

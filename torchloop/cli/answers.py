@@ -1,17 +1,18 @@
 """A model's results as columns, with one entry an instance: ln Z, and whatever else was asked for."""
 
-import math
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
 import torch
 
 import torchloop
+from torchloop.cli.columns import FIELDS, HAS_FIELDS, REFUSED, Columns, filled
 from torchloop.cli.methods import build_method, name_of_choice
-from torchloop.cli.output import HAS_FIELDS, REFUSED
 from torchloop.errors import TorchloopError
 
-Columns = dict[str, list[Any]]
+_STATUS_NAMES = np.array([status.name.lower() for status in torchloop.Status], object)
+_SCALARS = ("log_z", "log_z_bp", "sign", "error_estimate", "iterations", "residual")
 
 
 class Questions:
@@ -21,12 +22,16 @@ class Questions:
         self._options = {"engine": arguments.engine, "dtype": dtype, "on_failure": "ignore"}
 
     @property
-    def optional_fields(self) -> list[str]:
+    def fields(self) -> list[str]:
+        """The fields of the output, in their order."""
         asked = self._arguments
-        fields = ["marginals"] if asked.marginals else []
-        fields += ["map", "map_score", "map_optimal"] if asked.map else []
-        fields += ["samples", "log_weights", "effective_size"] if asked.samples else []
-        return ["variables", *fields] if fields else []
+        fields = ["file", "index", "beta"] if len(asked.betas) > 1 else ["file", "index"]
+        fields += ["method", "log_z", "log_z_bp", "status", "ok", "sign", "error_estimate"]
+        fields += ["iterations", "residual", "notice", "error"]
+        extras = ["marginals"] if asked.marginals else []
+        extras += ["map", "map_score", "map_optimal"] if asked.map else []
+        extras += ["samples", "log_weights", "effective_size"] if asked.samples else []
+        return [*fields, "variables", *extras] if extras else fields
 
     def answer(self, model: Any, seed: int) -> Columns:
         """An instance is ok if every answer is. One that is refused does not take the others with it."""
@@ -40,13 +45,12 @@ class Questions:
             try:
                 found, answers = question(model, seed)
             except TorchloopError as refusal:
-                count = len(columns["ok"])
-                columns |= {"status": [REFUSED] * count, "ok": [False] * count, "error": [refusal] * count}
+                failure = {"status": REFUSED, "ok": False, "error": refusal}
+                columns |= {name: filled(name, len(columns["ok"]), value) for name, value in failure.items()}
                 continue
-            columns |= {name: _where_ok(values, found) for name, values in answers.items()}
-            pairs = zip(columns["status"], _statuses(found), strict=True)
-            columns["status"] = [new if earlier == "ok" else earlier for earlier, new in pairs]
-            columns["ok"] = [status == "ok" for status in columns["status"]]
+            columns |= {name: _where_ok(name, values, found) for name, values in answers.items()}
+            columns["status"] = np.where(columns["status"] == "ok", _statuses(found), columns["status"])
+            columns["ok"] = columns["status"] == "ok"
         return columns
 
     def _log_z(self, model: Any) -> Columns:
@@ -57,32 +61,25 @@ class Questions:
             marginals.result if marginals else torchloop.log_partition(model, self._method, **self._options)
         )
         verdict, asked = marginals or result, self._arguments.method
-        columns: Columns = {
-            "method": [name_of_choice(result.method) if asked == "auto" else asked] * count,
+        columns = {
+            "method": filled("method", count, name_of_choice(result.method) if asked == "auto" else asked),
             "status": _statuses(verdict),
-            "ok": verdict.ok.tolist(),
-            "notice": [[result.notice] if result.notice else [] for _ in range(count)],
+            "ok": _column("ok", verdict.ok),
+            "notice": filled("notice", count, result.notice or ""),
         }
-        for name in ("log_z", "log_z_bp", "sign", "error_estimate", "iterations", "residual"):
+        for name in _SCALARS:
             if (values := getattr(result, name)) is not None:
-                columns[name] = [None if math.isnan(value) else value for value in values.tolist()]
+                columns[name] = _column(name, values)
         if asked == "pfaffian" and not self._arguments.order:
-            columns[HAS_FIELDS] = _has_fields(model).tolist()
+            columns[HAS_FIELDS] = _column(HAS_FIELDS, _has_fields(model))
         if marginals and marginals.variables_clipped_by is not None:
-            columns["marginals"] = _where_ok(marginals.variables, marginals)
-            for notices, amount in zip(
-                columns["notice"], marginals.variables_clipped_by.tolist(), strict=True
-            ):
-                if amount:  # as a power of ten, so that instances share the notice
-                    bound = 10.0 ** math.ceil(math.log10(amount))
-                    notices.append(
-                        f"some corrected marginals left [0, 1] and were clipped, by at most {bound:g}"
-                    )
+            columns["marginals"] = _where_ok("marginals", marginals.variables, marginals)
+            _note_clipping(columns["notice"], marginals.variables_clipped_by.cpu().double().numpy())
         return columns
 
     def _map(self, model: Any, seed: int) -> tuple[Any, dict[str, torch.Tensor]]:
         best = torchloop.most_likely(model, **self._options)
-        return best, {"map": best.states.long(), "map_score": best.score, "map_optimal": best.optimal}
+        return best, {"map": best.states, "map_score": best.score, "map_optimal": best.optimal}
 
     def _samples(self, model: Any, seed: int) -> tuple[Any, dict[str, torch.Tensor]]:
         can_sample = isinstance(self._method, torchloop.Auto | torchloop.Exact | torchloop.BoundaryMPS)
@@ -91,21 +88,39 @@ class Questions:
             seed
         )  # on the host, so that every device gets the same numbers
         drawn = torchloop.sample(model, self._arguments.samples, method, generator=generator, **self._options)
-        answers = {"samples": drawn.states.long().transpose(0, 1), "log_weights": drawn.log_weight.T}
+        answers = {"samples": drawn.states.transpose(0, 1), "log_weights": drawn.log_weight.T}
         return drawn, answers | {"effective_size": drawn.effective_size}
 
 
-def _statuses(found: Any) -> list[str]:
-    return [torchloop.Status(code).name.lower() for code in found.status.tolist()]
+def _column(name: str, values: torch.Tensor) -> np.ndarray:
+    return values.detach().cpu().numpy().astype(FIELDS[name].dtype)
 
 
-def _where_ok(values: torch.Tensor, found: Any) -> list[Any]:
+def _statuses(found: Any) -> np.ndarray:
+    return _STATUS_NAMES[found.status.cpu().numpy()]
+
+
+def _where_ok(name: str, values: torch.Tensor, found: Any) -> np.ndarray:
     """A failed instance may hold stand-ins, which must not pass for results in a file."""
-    return [value if ok else None for value, ok in zip(values.tolist(), found.ok.tolist(), strict=True)]
+    column = _column(name, values)
+    column[~found.ok.cpu().numpy()] = FIELDS[name].blank
+    return column
+
+
+def _note_clipping(notices: np.ndarray, amounts: np.ndarray) -> None:
+    """Amounts are rounded up to a power of ten, so that many instances share one notice."""
+    clipped = np.flatnonzero(amounts > 0)
+    powers = np.ceil(np.log10(amounts[clipped]))
+    for power in np.unique(powers):
+        notice = f"some corrected marginals left [0, 1] and were clipped, by at most {10.0**power:g}"
+        rows = clipped[powers == power]
+        notices[rows] = f"{notices[rows[0]]}\n{notice}".lstrip()
 
 
 def _has_fields(model: Any) -> torch.Tensor:
     """``[B]``: whether flipping every spin changes a state's score, or a factor is not a pair."""
+    if isinstance(model, torchloop.Ising) and model.fields is not None and model.evidence is None:
+        return (model.fields.abs() > 1e-9).any(-1).expand(model.batch_shape)
     states = torch.randint(2, (2, 1, model.plan.num_variables), generator=torch.Generator().manual_seed(0))
     scores, flipped = model.score(torch.stack([states, 1 - states]))
     differ = ~torch.isclose(scores, flipped, 1e-12, 1e-9).all(0) | (not model.plan.structure.is_pairwise)

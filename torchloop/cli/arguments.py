@@ -29,13 +29,13 @@ examples:
   torchloop solve G11.txt --convention plus --beta 2 --method exact
   torchloop solve G11.txt --beta 0.5 1 2 --csv
   torchloop solve model.uai --map --samples 100 --seed 1 --json
-  torchloop solve models/ --marginals --output results.jsonl --resume
+  torchloop solve models/ --marginals --output results.npz --resume
   torchrun --nproc-per-node 4 -m torchloop solve batch.npz --device cuda --output results.csv
 
 exit codes:
   0  every instance is ok
   1  every instance was solved, but some are flagged: see their status
-  2  the command could not run: bad options, no input, or unwritable output
+  2  the command could not run: bad options, no input, an input that changed, or unwritable output
   3  some file was unreadable or refused by the method; the others' results are complete
 """
 # Those that --help explains. Any other number or word that the chosen method takes is an option too.
@@ -52,7 +52,7 @@ _METHOD_OPTIONS = {
     "max_iter": (int, "N", "most iterations"),
     "damping": (float, "X", "damping of the iteration, from 0 to below 1"),
 }
-_STYLES_BY_SUFFIX = {".json": "json", ".jsonl": "json", ".ndjson": "json", ".csv": "csv"}
+_STYLES_BY_SUFFIX = {".json": "json", ".jsonl": "json", ".ndjson": "json", ".csv": "csv", ".npz": "npz"}
 
 
 def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -210,9 +210,9 @@ def _add_output_options(group: argparse._ArgumentGroup) -> None:
     style("--json", dest="style", action="store_const", const="json", help="one JSON line per instance")
     style("--csv", dest="style", action="store_const", const="csv", help="CSV with a header")
     add = group.add_argument
-    add("-o", "--output", metavar="FILE", help="write here, resumably; .jsonl and .csv set the style")
+    add("-o", "--output", metavar="FILE", help="write here, resumably; .npz, .jsonl and .csv set the style")
     add("--resume", action="store_true", help="keep what an earlier run to this --output finished")
-    add("--no-progress", action="store_true", help="no progress bar, even on a terminal")
+    add("--no-progress", action="store_true", help="no progress bar, and no word about long waits")
 
 
 def _add_machine_options(group: argparse._ArgumentGroup) -> None:

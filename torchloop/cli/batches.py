@@ -7,11 +7,10 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from torchloop.cli.columns import Row
 from torchloop.cli.sources import Source
-
-Row = dict[str, Any]
 
 # Mid-sized jobs are cut into this many batches, so that progress shows and ranks have something to share.
 FEWEST_BATCHES = 16

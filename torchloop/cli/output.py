@@ -7,12 +7,10 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TextIO
 
-from torchloop.cli.batches import Row
+from torchloop.cli.columns import HAS_FIELDS, Row
 from torchloop.cli.sources import Source
 
 FORMAT_VERSION = 1
-UNREADABLE, REFUSED = "unreadable", "refused"
-HAS_FIELDS = "has_fields"  # a row's key that only the summary reads
 _PER_VARIABLE = {"marginals": "marginal", "map": "map"}  # a row's key, and its column in CSV
 
 

@@ -1,14 +1,27 @@
 """What a run may write over: earlier results, but never an input or a model, by whatever name or link."""
 
+import itertools
 import os
+import re
 from contextlib import suppress
 
-from torchloop.cli.journal import FORMAT, finished_path, journal_path
+from torchloop.cli.journal import START
+from torchloop.cli.sidecars import PARTIAL_MAGIC, Sidecars
 from torchloop.errors import TorchloopError
+from torchloop.files import npz
+from torchloop.files.edge_table import MAX_TITLES
 from torchloop.files.evidence import find_evidence
-from torchloop.files.formats import MODEL_ONLY_SUFFIXES, RESULTS, UnreadFormat
+from torchloop.files.formats import MODEL_ONLY_SUFFIXES, RESULTS, UnreadFormat, detect_format
 from torchloop.files.parsing import ReadOptions, parse
-from torchloop.files.text import plain_name
+from torchloop.files.text import PACKED_MAGICS, Text, load_text, plain_name
+from torchloop.files.tokens import NUMBER
+
+# Words that give a model away, even if the rest of it is damaged.
+_MODEL_WORDS = re.compile(
+    r"\A\s*(MARKOV|BAYES)\b|%%MatrixMarket|^p qubo|vartype\s*=|BinaryQuadraticModel"
+    r"|\bsource\W+target\b|[\"'](nodes|links|source|weight)[\"']\s*:",
+    re.MULTILINE,
+)
 
 
 def is_plain_file(path: str) -> bool:
@@ -18,11 +31,15 @@ def is_plain_file(path: str) -> bool:
 
 def own_files(output: str | None) -> list[str]:
     """What an earlier run to this output left, which a search of folders passes over."""
-    return [path for path in ([output, journal_path(output)] if output else []) if _holds_results(path)]
+    if not output:
+        return []
+    files = Sidecars(output)
+    return [path for path in (output, files.progress, files.partial) if _holds_results(path)]
 
 
 def check_output(output: str, inputs: list[str]) -> None:
-    written = {_identity(path): path for path in (journal_path(output), finished_path(output), output)}
+    files = Sidecars(output)
+    written = {_identity(path): path for path in files.all()}
     beside = filter(None, map(find_evidence, inputs)) if any(map(os.path.exists, written.values())) else ()
     for path in (*inputs, *beside):
         if target := written.get(_identity(path)):
@@ -30,9 +47,20 @@ def check_output(output: str, inputs: list[str]) -> None:
                 f"--output {output} is" if target == output else f"--output {output} needs {target}, which is"
             )
             raise TorchloopError(f"{what} also an input ({path}); choose another name")
+    if (
+        output.lower().endswith(".npz")
+        and os.path.exists(files.partial)
+        and not _holds_results(files.partial)
+    ):
+        raise TorchloopError(f"--output {output} needs {files.partial}; move it, or choose another name")
+    if os.path.isfile(files.lock) and os.stat(files.lock).st_nlink > 1:  # Locking may empty the file.
+        raise TorchloopError(
+            f"--output {output} needs {files.lock}; remove that link, or choose another name"
+        )
     if is_plain_file(output) and not _holds_results(output) and _holds_model(output):
         raise TorchloopError(
-            f"--output {output} holds a model or its evidence; choose another name, or delete it"
+            f"--output {output} holds what looks like a model or its evidence; "
+            "choose another name, or delete it"
         )
 
 
@@ -47,9 +75,10 @@ def _identity(path: str) -> object:
 def _holds_results(path: str) -> bool:
     if not is_plain_file(path):
         return False
-    with open(path, encoding="utf-8", errors="replace") as file:
+    with open(path, "rb") as file:
         start = file.read(4096)
-    return not start or bool(RESULTS.match(start)) or start.startswith(f'{{"format": "{FORMAT}"')
+    is_sidecar = start.startswith((START, PARTIAL_MAGIC)) or PARTIAL_MAGIC.startswith(start)
+    return is_sidecar or npz.holds_results(start) or bool(RESULTS.match(start.decode(errors="replace")))
 
 
 def _holds_model(path: str) -> bool:
@@ -61,7 +90,26 @@ def _holds_model(path: str) -> bool:
                 return bool(parse(name, ReadOptions(evidence=False)))
             except UnreadFormat:
                 return True
-    # A hard link to a batch need not be named like one.
+    with open(path, "rb") as file:
+        if file.read(16).startswith(PACKED_MAGICS):  # A batch, say, under another name; whole or not.
+            return True
+    try:
+        text = load_text(path)
+    except TorchloopError:
+        return False
+    return _resembles_model(text)
+
+
+def _resembles_model(text: Text) -> bool:
+    """Whether text that no reader takes may be a damaged model, rather than notes."""
     with suppress(TorchloopError):
-        return bool(parse(path, ReadOptions(evidence=False, format="npz")))
+        if detect_format(text) not in ("edges", "json"):
+            return True
+    if _MODEL_WORDS.search(text.head):
+        return True
+    for *_, line in itertools.islice(text.with_c_lines().lines(), MAX_TITLES):
+        cells = re.split(r'[\s,;|"]+', line.strip(' \t,;"'), maxsplit=16)
+        numbers = sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
+        if len(cells) >= 2 and numbers >= (2 if len(cells) == 2 else len(cells) - 2):
+            return True
     return False

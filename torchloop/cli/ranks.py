@@ -1,6 +1,6 @@
 """The processes of a run: one, or those that torchrun started.
 
-Only file summaries and result rows travel, as Python objects, so gloo serves whichever device computes.
+Only file summaries and results travel, as Python objects, so gloo serves whichever device computes.
 """
 
 import os
@@ -47,6 +47,8 @@ class Ranks:
 
     def together(self, step: Callable[[], T]) -> T:
         """Run a step on every rank; if one rank refuses, all stop, so that none is left waiting."""
+        if self.size == 1:
+            return step()
         refusal = None
         try:
             value = step()

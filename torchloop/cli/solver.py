@@ -1,5 +1,6 @@
-"""From a batch to its rows of results. A part that fails gets rows that say why, and spares the rest."""
+"""From a batch to its results. A part that fails gets results that say why, and spares the rest."""
 
+import json
 from argparse import Namespace
 from dataclasses import replace
 from typing import Any
@@ -8,12 +9,12 @@ import numpy as np
 import torch
 
 from torchloop.cli.answers import Questions
-from torchloop.cli.batches import ON_ACCELERATOR, ON_CPU, Batch, Part, Row
-from torchloop.cli.output import REFUSED, UNREADABLE
+from torchloop.cli.batches import ON_ACCELERATOR, ON_CPU, Batch, Part
+from torchloop.cli.columns import REFUSED, UNREADABLE, Columns, filled, joined
 from torchloop.cli.sources import Library, describe_error
 from torchloop.errors import TorchloopError
 from torchloop.files.building import build_model, build_plan
-from torchloop.files.contents import Contents
+from torchloop.files.contents import Contents, FileChanged
 from torchloop.models.base import widest_dtype
 
 
@@ -21,6 +22,7 @@ class Solver:
     def __init__(self, arguments: Namespace, library: Library, local_rank: int | None) -> None:
         self._arguments, self._library = arguments, library
         self._questions = Questions(arguments)
+        self.fields = self._questions.fields
         self._device = _choose_device(arguments.device, local_rank)
         if arguments.dtype == "float64" and widest_dtype(self._device) != torch.float64:
             raise TorchloopError(f"--device {arguments.device} has no float64; leave out --dtype")
@@ -32,33 +34,28 @@ class Solver:
     def forget_plan(self, topology: str) -> None:
         self._plans.pop(topology, None)
 
-    def solve(self, batch: Batch) -> list[Row]:
-        """One row per instance, in the order of the batch."""
+    def solve(self, batch: Batch) -> Columns:
+        """The results in the order of the batch. An input that has changed stops the run."""
         part = batch.parts[0]
         if part.source.error:
-            return self._failed_rows(part, UNREADABLE, part.source.error)
+            return self._failure(part, UNREADABLE, part.source.error)
         status = UNREADABLE
         try:
             contents = [self._library.load(part.source) for part in batch.parts]
             pieces = [c.rows(p.start, p.stop) for c, p in zip(contents, batch.parts, strict=True)]
             status = REFUSED
-            answers = iter(self._answers(batch, contents[0], pieces))
+            answers = self._answers(batch, contents[0], pieces)
+        except FileChanged:
+            raise
         except Exception as error:  # out of memory included: smaller batches may still fit
             message = describe_error(part.source.path, error)
         else:
-            rows = []
-            for part, file in zip(batch.parts, contents, strict=True):
-                variables = _variables(file) if self._questions.optional_fields else None
-                rows += [
-                    self._row(part, index, file, variables, next(answers))
-                    for index in range(part.start, part.stop)
-                ]
-            return rows
+            return self._labelled(batch, contents, answers)
         if len(batch.parts) == 1:
-            return self._failed_rows(part, status, message)
-        return [row for part in batch.parts for row in self.solve(Batch((part,)))]
+            return self._failure(part, status, message)
+        return joined([self.solve(Batch((part,))) for part in batch.parts])
 
-    def _answers(self, batch: Batch, first: Contents, pieces: list[dict[str, np.ndarray]]) -> list[Row]:
+    def _answers(self, batch: Batch, first: Contents, pieces: list[dict[str, np.ndarray]]) -> Columns:
         if batch.topology not in self._plans:
             self._plans[batch.topology] = build_plan(
                 replace(first.topology, names=None)
@@ -66,43 +63,46 @@ class Solver:
         arrays = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
         _flag_bad_evidence(arrays)
         model = build_model(self._plans[batch.topology], arrays, (batch.count,), self._device)
-        columns = self._questions.answer(model, batch.seed(self._arguments.seed or 0))
-        return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
+        return self._questions.answer(model, batch.seed(self._arguments.seed or 0))
 
-    def _blank_row(self, part: Part, index: int) -> Row:
-        source = part.source
-        turn, index = divmod(index, source.count // (len(source.betas) or 1))
-        row: Row = {"file": source.path, "index": index if source.is_batch else None}
-        if len(self._arguments.betas) > 1:
-            row["beta"] = source.betas[turn] if source.betas else None
-        row |= {
-            "method": self._arguments.method,
-            "log_z": None,
-            "log_z_bp": None,
-            "status": None,
-            "ok": False,
-        }
-        row |= dict.fromkeys(("sign", "error_estimate", "iterations", "residual", "notice", "error"))
-        return row | dict.fromkeys(self._questions.optional_fields)
+    def _identity(self, part: Part) -> Columns:
+        """The columns that say which instance is which."""
+        source, count = part.source, part.stop - part.start
+        turn, index = np.divmod(np.arange(part.start, part.stop), source.count // (len(source.betas) or 1))
+        columns = {"file": filled("file", count, source.path)}
+        columns["index"] = index if source.is_batch else filled("index", count, -1)
+        if "beta" in self.fields:
+            columns["beta"] = np.array(source.betas or [np.nan])[turn]
+        return columns
 
-    def _row(self, part: Part, index: int, contents: Contents, variables: Any, answer: Row) -> Row:
-        row = self._blank_row(part, index) | answer
-        row["notice"] = [text for text in (contents.convention, *contents.notices, *answer["notice"]) if text]
-        if row["error"]:
-            row["error"] = describe_error(part.source.path, row["error"])
-        if any(row.get(name) for name in ("marginals", "map", "samples")):
-            row["variables"] = variables
-        return row
+    def _labelled(self, batch: Batch, contents: list[Contents], answers: Columns) -> Columns:
+        """The answers, with what each part's file adds to them."""
+        labels, stop = [], 0
+        for part, file in zip(batch.parts, contents, strict=True):
+            count, own = part.stop - part.start, self._identity(part)
+            rows = slice(stop, stop := stop + count)
+            notices = answers["notice"][rows].tolist()
+            merged = {
+                text: "\n".join(filter(None, (file.convention, *file.notices, text))) for text in set(notices)
+            }
+            own["notice"] = np.array([merged[text] for text in notices], object)
+            if "error" in answers:
+                own["error"] = filled("error", count, describe_error(part.source.path, answers["error"][0]))
+            if "variables" in self.fields:
+                own["variables"] = filled("variables", count, _variables(file))
+            labels.append(own)
+        return answers | {name: np.concatenate([own[name] for own in labels]) for name in labels[0]}
 
-    def _failed_rows(self, part: Part, status: str, message: str) -> list[Row]:
-        failure = {"status": status, "error": message, "notice": []}
-        return [self._blank_row(part, index) | failure for index in range(part.start, part.stop)]
+    def _failure(self, part: Part, status: str, message: str) -> Columns:
+        failure = {"method": self._arguments.method, "status": status, "ok": False, "error": message}
+        count = part.stop - part.start
+        return self._identity(part) | {name: filled(name, count, value) for name, value in failure.items()}
 
 
-def _variables(contents: Contents) -> list[int | str] | None:
-    """The file's numbers or names, as a progress file gives them back; None for 0, 1, 2, ..."""
+def _variables(contents: Contents) -> str:
+    """The file's numbers or names as a JSON list; nothing for 0, 1, 2, ..."""
     variables = [name if type(name) is int else str(name) for name in contents.topology.variables]
-    return None if variables == list(range(len(variables))) else variables
+    return "" if variables == list(range(len(variables))) else json.dumps(variables)
 
 
 def _flag_bad_evidence(arrays: dict[str, np.ndarray]) -> None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchloop.cli.sweeps import Sweep, swept
-from torchloop.files.contents import Contents, FileError
+from torchloop.files.contents import Contents, FileChanged, FileError
 from torchloop.files.formats import COMPANION_SUFFIXES, MODEL_SUFFIXES
 from torchloop.files.npz import StoredArray
 from torchloop.files.parsing import ReadOptions, parse
@@ -116,9 +116,12 @@ class Library:
 
     def load(self, source: Source) -> Contents:
         if source.path not in self._kept:
-            contents = self._read(source.path)
+            try:
+                contents = self._read(source.path)
+            except (FileError, FileNotFoundError):  # The survey could read it.
+                raise FileChanged.at(source.path) from None
             if _digest(contents) != source.digest:
-                raise FileError(source.path, None, "changed during the run; run again")
+                raise FileChanged.at(source.path)
             self._kept[source.path] = contents
         return self._kept[source.path]
 
