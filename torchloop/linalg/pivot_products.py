@@ -24,21 +24,17 @@ def product(pivots: Tensor) -> Tensor:
 
 def products_without_one(pivots: Tensor) -> Tensor:
     """[..., m] -> [..., m]: entry k is the product of all pivots but k. Zeros are allowed."""
-    zeros, signs, logs = _split_off_zeros(pivots)
-    zeros = zeros.sum(-1, keepdim=True) - zeros
+    is_zero = pivots == 0
+    signs, logs = _polar(torch.where(is_zero, 1, pivots))
     signs = signs.prod(-1, keepdim=True) * signs.conj()
     logs = logs.sum(-1, keepdim=True) - logs
-    return torch.where(zeros > 0, 0, _from_polar(signs, logs))
+    return torch.where(is_zero.sum(-1, keepdim=True) > is_zero, 0, _from_polar(signs, logs))
 
 
 def products_without_two(pivots: Tensor) -> Tensor:
     """[..., m] -> [..., m, m]: entry k, l is the product of all pivots but k and l, and 0 for k = l."""
-    zeros, signs, logs = _split_off_zeros(pivots[..., None])
-    zeros = zeros.sum(-2, keepdim=True) - zeros - zeros.mT
-    signs = signs.prod(-2, keepdim=True) * (signs * signs.mT).conj()
-    logs = logs.sum(-2, keepdim=True) - logs - logs.mT
     diagonal = torch.eye(pivots.shape[-1], dtype=torch.bool, device=pivots.device)
-    return torch.where((zeros > 0) | diagonal, 0, _from_polar(signs, logs))
+    return torch.where(diagonal, 0, products_without_one(torch.where(diagonal, 1, pivots[..., None, :])))
 
 
 def _polar(pivots: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,8 +56,3 @@ def _combine(signs: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
     log = logs.sum(0).nan_to_num(nan=math.nan, posinf=math.nan, neginf=-math.inf)
     # Adding 0 turns the -0 of a singular matrix into 0.
     return (signs.prod(0) + 0).masked_fill(log.isnan(), math.nan), log
-
-
-def _split_off_zeros(pivots: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    zeros = pivots == 0
-    return zeros.int(), *_polar(torch.where(zeros, 1, pivots))

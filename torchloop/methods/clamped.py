@@ -63,7 +63,7 @@ class ClampedSum(Method):
         for first in range(0, total, size):
             states = torch.arange(first, min(first + size, total), device=like.device)[:, None]
             evidence = torch.where(positions < 0, -1, states >> positions.clamp(min=0) & 1)
-            repeated = potentials.map(partial(_repeat_rows, times=len(states)))
+            repeated = potentials.map(partial(torch.repeat_interleave, repeats=len(states), dim=0))
             yield repeated.clamp(evidence.repeat(len(potentials), 1), context.rounds)
 
     def _solve_copies(self, potentials: Potentials, context: Context) -> dict[str, Tensor]:
@@ -136,10 +136,6 @@ def _bit_positions(structure: Structure, variables: tuple[int, ...]) -> np.ndarr
     positions = np.full(structure.num_variables, -1)
     positions[list(variables)] = np.arange(len(variables))
     return positions
-
-
-def _repeat_rows(tensor: Tensor, times: int) -> Tensor:
-    return tensor[:, None].expand(-1, times, *tensor.shape[1:]).flatten(0, 1)
 
 
 def _with_shares(logs: Tensor) -> Tensor:

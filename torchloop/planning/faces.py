@@ -4,7 +4,9 @@ Edge ``e`` has half-edges ``2e`` and ``2e + 1``, one at each of its ends. A walk
 a half-edge, arrives on its twin, and leaves on the next one in that node's rotation.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+
+from networkx.utils import UnionFind
 
 from torchloop.support.traversal import BreadthFirst
 
@@ -69,6 +71,14 @@ def spanning_forest(
             if parent[cell_of[end ^ 1]] == cell:
                 to_parent.setdefault(cell_of[end ^ 1], end ^ 1)
     return trees, to_parent
+
+
+def closes_cycle(links: Iterable[Sequence[int]]) -> Iterator[bool]:
+    """For each link, whether the earlier ones already connect its ends. The others are Kruskal's forest."""
+    joined = UnionFind()
+    for first, second in links:
+        yield joined[first] == joined[second]
+        joined.union(first, second)
 
 
 def genus(rotation: Rotation) -> int:

@@ -41,31 +41,30 @@ def forney_graph(structure: Structure, trivalent: bool = False) -> ForneyGraph:
     pair_of_edge = {(min(edge), max(edge)): pair for pair, edge in enumerate(structure.edges.tolist())}
     links = links_of(rotation)
     edge_pairs = [pair_of_edge.get(link, -1) for link in links]
-    rotations: list[list[int]] = []
-    origins: list[int] = []
-    block_pairs = {}
-    for (node, others), ends in zip(rotation.items(), half_edges(rotation, links), strict=True):
-        if node >= structure.num_variables:
-            block_pairs[len(rotations)] = _factor_pairs(structure, node - structure.num_variables, others)
-        whole = len(ends) <= (3 if trivalent else _MAX_WHOLE_DEGREE)
-        pieces = [ends] if whole else _chain(ends, edge_pairs, 1 if trivalent else _PIECE_LEGS)
-        rotations += pieces
-        origins += [node] * len(pieces)
-    rotations, node_of, twists, coefficients = pfaffian_orientation(rotations)
-    return ForneyGraph(rotations, origins, edge_pairs, block_pairs, node_of, twists, coefficients)
+    factor_pairs = {
+        node: _factor_pairs(structure, node - structure.num_variables, others)
+        for node, others in rotation.items()
+        if node >= structure.num_variables
+    }
+    nodes = dict(zip(rotation, half_edges(rotation, links), strict=True))
+    return _split_and_orient(nodes, edge_pairs, factor_pairs, trivalent)
 
 
 def dual_graph(faces: list[list[int]]) -> ForneyGraph:
     """A node for each of the ``faces``, in which an edge keeps its number and is its own pair."""
-    edge_pairs = list(range(sum(map(len, faces)) // 2))
-    rotations: list[list[int]] = []
-    origins: list[int] = []
-    for face, ends in enumerate(faces):
-        pieces = [ends] if len(ends) <= _MAX_WHOLE_DEGREE else _chain(ends, edge_pairs, _PIECE_LEGS)
-        rotations += pieces
-        origins += [face] * len(pieces)
-    rotations, node_of, twists, coefficients = pfaffian_orientation(rotations)
-    return ForneyGraph(rotations, origins, edge_pairs, {}, node_of, twists, coefficients)
+    return _split_and_orient(dict(enumerate(faces)), list(range(sum(map(len, faces)) // 2)), {}, False)
+
+
+def _split_and_orient(
+    nodes: dict[int, list[int]], edge_pairs: list[int], factor_pairs: dict[int, list[int]], trivalent: bool
+) -> ForneyGraph:
+    """From each origin's half-edges in cyclic order. A factor has at most three, so it stays whole."""
+    most, legs = (3, 1) if trivalent else (_MAX_WHOLE_DEGREE, _PIECE_LEGS)
+    chains = [[ends] if len(ends) <= most else _chain(ends, edge_pairs, legs) for ends in nodes.values()]
+    origins = [origin for origin, pieces in zip(nodes, chains, strict=True) for _ in pieces]
+    blocks = {node: factor_pairs[origin] for node, origin in enumerate(origins) if origin in factor_pairs}
+    rotations, *orientation = pfaffian_orientation([piece for pieces in chains for piece in pieces])
+    return ForneyGraph(rotations, origins, edge_pairs, blocks, *orientation)
 
 
 def _factor_pairs(structure: Structure, factor: int, variables: list[int]) -> list[int]:

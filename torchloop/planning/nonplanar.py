@@ -4,7 +4,7 @@ from bisect import bisect_left
 
 import networkx as nx
 
-from torchloop.planning.faces import Link, Rotation
+from torchloop.planning.faces import Link, Rotation, closes_cycle
 
 # Links handed to the planarity test while growing a subgraph: a few seconds' worth.
 _TEST_BUDGET = 200_000
@@ -54,15 +54,11 @@ def planar_subgraph(links: list[Link]) -> Rotation:
         return min(len(around[first] & around[second]), 2), min(squares, 2)
 
     ranked = sorted(links, key=short_loops, reverse=True)
-    forest = nx.utils.UnionFind()
-    kept: list[Link] = []
-    rest: list[Link] = []
-    for link in ranked:
-        (rest if forest[link[0]] == forest[link[1]] else kept).append(link)
-        forest.union(*link)
+    is_spare = dict(zip(ranked, closes_cycle(ranked), strict=True))
+    kept = [link for link in ranked if not is_spare[link]]
     rotation = planar_rotation(kept)
     assert rotation is not None  # a forest
-    runs, budget = [rest], _TEST_BUDGET
+    runs, budget = [list(filter(is_spare.get, ranked))], _TEST_BUDGET
     while runs and budget > 0:
         run = runs.pop()
         budget -= len(kept) + len(run)

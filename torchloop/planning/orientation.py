@@ -5,10 +5,11 @@ each edge walked backwards. The orientation makes ``prod signs = -1`` on every f
 number of clockwise edges. Every loop that bounds a region then has the sign +1.
 """
 
-import numpy as np
-from networkx.utils import UnionFind
+from itertools import compress
 
-from torchloop.planning.faces import Faces, spanning_forest
+import numpy as np
+
+from torchloop.planning.faces import Faces, closes_cycle, spanning_forest
 
 
 def pfaffian_orientation(
@@ -49,15 +50,8 @@ def _handles(faces: Faces, dual_tree: dict[int, int], spare: set[int]) -> list[i
     depth = [0] * len(faces.walks)
     for face, to_parent in dual_tree.items():
         depth[face] = depth[faces.face[to_parent ^ 1]] + 1
-    joined, handles = UnionFind(), []
-    for edge in sorted(
-        spare, key=lambda edge: -depth[faces.face[2 * edge]] - depth[faces.face[2 * edge + 1]]
-    ):
-        ends = faces.node[2 * edge : 2 * edge + 2]
-        if joined[ends[0]] == joined[ends[1]]:
-            handles.append(edge)
-        joined.union(*ends)
-    return handles
+    ranked = sorted(spare, key=lambda edge: -depth[faces.face[2 * edge]] - depth[faces.face[2 * edge + 1]])
+    return list(compress(ranked, closes_cycle(faces.node[2 * edge : 2 * edge + 2] for edge in ranked)))
 
 
 def _fundamental_cycle(edge: int, to_parent: dict[int, int], cell_of: list[int]) -> set[int]:

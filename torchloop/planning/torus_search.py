@@ -31,9 +31,7 @@ def torus_rotation(links: list[Link]) -> Rotation | None:
     # Genus adds up over the 2-connected blocks, so all but one must be planar.
     blocks = sorted(nx.biconnected_component_edges(nx.Graph(links)), key=len)
     parts = [planar_rotation(block) for block in blocks[:-1]]
-    if parts.count(None) > 1:
-        return None
-    parts.append(planar_rotation(blocks[-1]) if None in parts else None)
+    parts.append(planar_rotation(blocks[-1]) if parts.count(None) == 1 else None)
     if parts.count(None) > 1:
         return None
     rotation: Rotation = {}

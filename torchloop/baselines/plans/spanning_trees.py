@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 
+from torchloop.planning.faces import closes_cycle
 from torchloop.planning.structure import Structure
 from torchloop.support.caching import planned
 
@@ -32,15 +32,10 @@ def edge_appearance(structure: Structure) -> np.ndarray:
 
 
 def _balanced_mixture(structure: Structure) -> np.ndarray:
-    edges, random = structure.edges.tolist(), np.random.default_rng(0)
-    uses, forests = np.zeros(len(edges)), 0
+    uses, forests, random = np.zeros(len(structure.edges)), 0, np.random.default_rng(0)
     while forests < _MIN_FORESTS or not uses.all():
-        joined = nx.utils.UnionFind()
-        for edge in np.argsort(uses + random.random(len(edges))).tolist():
-            first, second = edges[edge]
-            if joined[first] != joined[second]:
-                joined.union(first, second)
-                uses[edge] += 1
+        order = np.argsort(uses + random.random(len(uses)))
+        uses[order] += ~np.fromiter(closes_cycle(structure.edges[order].tolist()), bool)
         forests += 1
     return uses / forests
 

@@ -64,8 +64,6 @@ def solve_field_free(
     """ln Z and whether it can be trusted, each ``[B]``."""
     free, messages = _without_fields(potentials, apex)
     log_z_bp, correlations = bethe[context.engine](free, messages, True)
-    if not apex.structure.num_legs:
-        return log_z_bp, torch.ones_like(log_z_bp, dtype=torch.bool)
     if raise_precision:
         sign, log_abs, trusted = loop_correction(free, messages, correlations, context)
     else:
@@ -80,9 +78,7 @@ def evaluate_field_free(potentials: Potentials, apex: Apex, context: Context, or
     if order > 1 and len(apex.inner):
         raise TooLargeError(_NO_CURVATURE)
     free, messages = _without_fields(potentials, apex)
-    log_z = beliefs.bethe(free, messages)
-    if apex.structure.num_legs:
-        log_z = log_z + differentiable_correction(free, messages, context, order)
+    log_z = beliefs.bethe(free, messages) + differentiable_correction(free, messages, context, order)
     if len(apex.inner):
         with torch.no_grad():
             means = inner_means(apex, free.weights.detach(), context)

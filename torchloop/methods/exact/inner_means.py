@@ -59,9 +59,7 @@ def inner_means(apex: Apex, couplings: Tensor, context: Context) -> Tensor:
         for first in range(0, len(means), size):
             jobs = np.arange(first, min(first + size, len(means)))
             rows = torch.from_numpy(jobs // count).to(means.device)
-            on_path = np.zeros((len(jobs), couplings.shape[1] + 1), bool)  # the last column takes the padding
-            np.put_along_axis(on_path, apex.paths(apex.inner[jobs % count]), True, 1)
-            paths = torch.from_numpy(on_path[:, :-1]).to(means.device)
+            paths = torch.from_numpy(apex.paths(apex.inner[jobs % count])).to(means.device)
             found, error = quickly(rows, paths)
             if (again := ~(whole_is_precise[rows] & (error <= _TOLERANCE[means.dtype]))).any():
                 redone = _precisely(apex, couplings, rows[again], paths[again].cpu(), context.max_bytes)

@@ -51,12 +51,13 @@ class Apex:
         return np.flatnonzero((edges >= 0) & (parents != len(parents) - 1))
 
     def paths(self, variables: np.ndarray) -> np.ndarray:
-        """``[variables, longest path]``: the edges from each to the apex, padded with -1."""
-        (parents, edges), steps = self.tree, []
-        while (edges[variables] >= 0).any():
-            steps.append(edges[variables])
+        """``[variables, edges]``: whether an edge lies on the path from each to the apex."""
+        parents, edges = self.tree
+        on_path = np.zeros((len(variables), len(self.sources)), bool)
+        while len(rows := np.flatnonzero(edges[variables] >= 0)):
+            on_path[rows, edges[variables[rows]]] = True
             variables = parents[variables]
-        return np.stack(steps, 1)
+        return on_path
 
 
 def find_apex(structure: Structure, pattern: np.ndarray) -> Apex | None:
