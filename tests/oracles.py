@@ -10,21 +10,30 @@ import torch
 import torchloop
 
 
-def all_states(count):
-    return torch.tensor(list(itertools.product((0, 1), repeat=count)), dtype=torch.int64).view(
-        2**count, count
-    )
+def all_states(sizes):
+    """For each variable's number of states, or for a number of binary variables."""
+    sizes = [2] * sizes if isinstance(sizes, int) else sizes
+    states = list(itertools.product(*map(range, sizes)))
+    return torch.tensor(states, dtype=torch.int64).view(len(states), len(sizes))
 
 
 def log_weights(model):
-    """``[..., 2^N]`` for the states of ``all_states``, straight from the model's definition."""
-    plan, states = model.plan, all_states(model.plan.num_variables)
+    """``[..., all]`` for the states of ``all_states``, straight from the model's definition."""
+    plan, states = model.plan, all_states(model.plan.num_states)
     total = torch.zeros(*model.batch_shape, len(states), dtype=torch.float64)
     if isinstance(model, torchloop.Ising):
         spins = 2.0 * states.double() - 1
         total = total + model.fields.double() @ spins.T
         for factor, (first, second) in enumerate(plan.scopes):
             total = total + model.couplings.double()[..., factor, None] * spins[:, first] * spins[:, second]
+    elif isinstance(model, torchloop.Potts):
+        total = total + model.fields.double()[..., range(plan.num_variables), states].sum(-1)
+        for factor, (first, second) in enumerate(plan.scopes):
+            x, y, coupling = states[:, first], states[:, second], model.couplings.double()[..., factor, None]
+            if model.compatibility is None:
+                total = total + torch.where(x == y, coupling, 0.0)
+            else:
+                total = total + coupling * model.compatibility.double()[..., x, y]
     else:
         for variable in range(plan.num_variables):
             total = total + model.log_unary.double()[..., variable, states[:, variable]]
@@ -44,6 +53,12 @@ def enumerated_log_z(model):
 def enumerated_marginals(model):
     """``[..., N]``, P(state 1)."""
     return log_weights(model).softmax(-1) @ all_states(model.plan.num_variables).double()
+
+
+def enumerated_probabilities(model):
+    """``[..., N, K]``."""
+    states = torch.nn.functional.one_hot(all_states(model.plan.num_states), model.plan.max_states)
+    return torch.einsum("...s,snk->...nk", log_weights(model).softmax(-1), states.double())
 
 
 @cache
@@ -71,7 +86,17 @@ def random_ising(graph, batch=(), seed=0, coupling=0.5, field=0.3):
     return torchloop.Ising(plan, couplings, field * random.normal(size=(*batch, plan.num_variables)))
 
 
-def random_factor_graph(count, seed, batch=(), zeros=0.0, arities=(1, 2, 2, 3, 3), factors=None):
+def random_potts(graph, states, batch=(), seed=0, coupling=0.7, field=0.5, compatibility=False):
+    plan = graph if isinstance(graph, torchloop.Plan) else torchloop.Plan(graph, num_states=states)
+    random, labels = np.random.default_rng(seed), int(np.max(states))
+    couplings = coupling * random.normal(size=(*batch, plan.num_factors))
+    fields = field * random.normal(size=(*batch, plan.num_variables, labels))
+    return torchloop.Potts(
+        plan, couplings, fields, random.normal(size=(labels, labels)) if compatibility else None
+    )
+
+
+def random_factor_graph(count, seed, batch=(), zeros=0.0, arities=(1, 2, 2, 3, 3), factors=None, states=2):
     """A planar factor graph of mixed arities; each table entry is a zero with probability ``zeros``."""
     random = np.random.default_rng(seed)
     scopes, incidence = [], nx.empty_graph(count)
@@ -82,7 +107,7 @@ def random_factor_graph(count, seed, batch=(), zeros=0.0, arities=(1, 2, 2, 3, 3
             scopes.append(scope)
         else:
             incidence.remove_node(count + factor)
-    tables = [0.7 * random.normal(size=(*batch, *[2] * len(scope))) for scope in scopes]
+    plan = torchloop.Plan(scopes, num_variables=count, num_states=states)
+    tables = [0.7 * random.normal(size=(*batch, *(plan.num_states[v] for v in scope))) for scope in scopes]
     tables = [np.where(random.random(table.shape) < zeros, -np.inf, table) for table in tables]
-    plan = torchloop.Plan(scopes, num_variables=count)
-    return torchloop.FactorGraph(plan, tables, 0.3 * random.normal(size=(*batch, count, 2)))
+    return torchloop.FactorGraph(plan, tables, 0.3 * random.normal(size=(*batch, count, plan.max_states)))

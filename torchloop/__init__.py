@@ -1,4 +1,4 @@
-"""Batched log Z and marginals of planar binary graphical models.
+"""Batched log Z and marginals of planar graphical models.
 
 Names are imported on first use, so that ``torchloop --help`` does not wait for PyTorch.
 """
@@ -37,7 +37,7 @@ _EXPORTS = {
     "methods.loop_series": ("LoopSeries",),
     "methods.pfaffian.series.pairs": ("PfaffianPairs",),
     "methods.pfaffian": ("Pfaffian",),
-    "models": ("FactorGraph", "Ising"),
+    "models": ("FactorGraph", "Ising", "Potts"),
     "planning.plan": ("Plan",),
     "status": ("Status",),
 }

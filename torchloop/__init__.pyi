@@ -47,6 +47,7 @@ from torchloop.methods.pfaffian import Pfaffian as Pfaffian
 from torchloop.methods.pfaffian.series.pairs import PfaffianPairs as PfaffianPairs
 from torchloop.models import FactorGraph as FactorGraph
 from torchloop.models import Ising as Ising
+from torchloop.models import Potts as Potts
 from torchloop.planning.plan import Plan as Plan
 from torchloop.status import Status as Status
 

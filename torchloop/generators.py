@@ -16,13 +16,15 @@ from torchloop.support.limits import MAX_VARIABLES
 __all__ = ["grid", "random_ising", "spider_web"]
 
 
-def grid(rows: int, columns: int | None = None, *, periodic: bool | Sequence[bool] = False) -> Plan:
+def grid(
+    rows: int, columns: int | None = None, *, periodic: bool | Sequence[bool] = False, num_states: Any = 2
+) -> Plan:
     """A square lattice whose variable ``r * columns + c`` sits in row ``r`` and column ``c``.
 
     Each variable in turn contributes its edge to the right, then its edge downwards. ``columns`` defaults to
     ``rows``. ``periodic`` wraps every side of three or more variables; shorter sides have no edge to add.
     As in networkx, a pair gives a cylinder: its first entry joins the last row to the first, and its second
-    the last column to the first.
+    the last column to the first. ``num_states`` is as in ``Plan``.
     """
     rows = require_count("rows", rows, 1)
     columns = rows if columns is None else require_count("columns", columns, 1)
@@ -40,7 +42,7 @@ def grid(rows: int, columns: int | None = None, *, periodic: bool | Sequence[boo
                 edges.append((here, row * columns + (column + 1) % columns))
             if row + 1 < rows or (wraps_rows and rows > 2):
                 edges.append((here, (row + 1) % rows * columns + column))
-    return Plan(edges, num_variables=rows * columns)
+    return Plan(edges, num_variables=rows * columns, num_states=num_states)
 
 
 def spider_web(degree: int, rings: int = 9) -> Plan:

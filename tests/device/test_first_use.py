@@ -241,7 +241,7 @@ def test_compiled_code_tries_the_kernels_when_it_runs(kernels):
     ],
 )
 def test_only_fixed_work_may_go_into_a_cuda_graph(method, on_failure, is_safe):
-    call = job.Job(MODEL.plan, True, method.resolve(MODEL.plan.structure), "auto", None, on_failure, True)
+    call = job.Job(MODEL.plan, "Ising", method.resolve(MODEL.plan.structure), "auto", None, on_failure, True)
     for name in ("solve", "derivative"):
         assert (torch.Tag.cudagraph_unsafe not in operators._operator(name, call).default.tags) == is_safe
 

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from torchloop.errors import TorchloopError, require_choice, require_flag
 from torchloop.inference.autograd import CheckProbabilities, Derivative, Solve
-from torchloop.inference.choice import DEFAULT_PFAFFIAN, chosen_method
+from torchloop.inference.choice import DEFAULT_PFAFFIAN, chosen_method, default_for_sums, require_model
 from torchloop.inference.compute import Outputs
 from torchloop.inference.job import Job, requested_dtype, result_dtype
 from torchloop.inference.probabilities import from_gradients
 from torchloop.inference.results import Marginals, Result
-from torchloop.methods.base import Method, flag
-from torchloop.models import Ising, Model
+from torchloop.methods.base import Method, flag, require_states
+from torchloop.models import Model, Potts
 from torchloop.models.base import as_parameter, broadcast_batches, require_shape
 from torchloop.models.compiling import fixed, whole
 from torchloop.planning.embedding import require_surface
@@ -38,6 +38,7 @@ def log_partition(
 
     Args:
         method: how. The default is ``Pfaffian()``, with an ``ApproximationWarning`` if that is not exact.
+            For variables that do not all have two states it is ``max_error=1e-4``.
         max_error: in nats; short for the method ``Auto(max_error=...)``.
         engine: ``"torch"``, ``"fused"``, or ``"auto"``: fused on the CPU and CUDA, except that a small
             job does not wait for Numba, and Triton must pass a check. The last bits depend on which ran.
@@ -53,7 +54,7 @@ def log_partition(
         >>> round(torchloop.log_partition(ring).log_z.item(), 4)
         2.5339
     """
-    method = chosen_method(method, max_error, DEFAULT_PFAFFIAN)
+    method = chosen_method(method, max_error, default_for_sums(model))
     call = Call(model, method, engine, dtype, on_failure, start, return_messages)
     return call.result(call.solve())
 
@@ -81,21 +82,26 @@ def marginals(
         >>> torchloop.marginals(pair).variables
         tensor([1.0000, 0.7311], dtype=torch.float64)
     """
-    method = chosen_method(method, max_error, DEFAULT_PFAFFIAN)
+    method = chosen_method(method, max_error, default_for_sums(model))
+    if isinstance(model, Potts):  # The marginal of an edge is the gradient in its whole table.
+        model = model.to_factor_graph()
     call = Call(model, method, engine, dtype, on_failure, start, return_messages, differentiate=True)
     outputs = call.solve()
     gradients = call.gradient(outputs)
     usable = outputs.values[:, 0].isfinite() & torch.cat(gradients, 1).isfinite().all(1)
-    variables, factors, *excess = from_gradients(model, *gradients, usable, call.batch)
+    probabilities, factors, *excess = from_gradients(model, *gradients, usable, call.batch)
     status = flag(outputs.status, ~usable, Status.PRECISION_LOST).view(call.batch)
     clipped = excess[0] + excess[1] > 0
-    return Marginals(variables, factors, status == 0, status, clipped, call.result(outputs), *excess)
+    variables = probabilities[..., 1:2].sum(-1)
+    return Marginals(
+        variables, factors, status == 0, status, clipped, call.result(outputs), *excess, probabilities
+    )
 
 
 def log_prob(
     model: Model, states: Any, method: Method | None = None, *, max_error: float | None = None, **options: Any
 ) -> Tensor:
-    """``model.score(states) - ln Z`` for ``states`` ``[..., N]`` in {0, 1}; options as above.
+    """``model.score(states) - ln Z`` for ``states`` ``[..., N]``; options as above.
 
     A value above 0 proves that the method's ln Z is too low, and warns unless ``on_failure="ignore"``.
 
@@ -104,8 +110,7 @@ def log_prob(
         >>> torchloop.log_prob(torchloop.Ising(torchloop.Plan([(0, 1)]), 0.0), [0, 1]).exp()
         tensor(0.2500, dtype=torch.float64)
     """
-    require_model(model)
-    chosen = chosen_method(method, max_error, DEFAULT_PFAFFIAN)
+    chosen = chosen_method(method, max_error, default_for_sums(model))
     return normalised(
         model, states, lambda widened: log_partition(widened, chosen, **options), chosen, options
     )
@@ -130,11 +135,6 @@ def normalised(
 
 def _check(_: None, is_above_one: Tensor) -> Tensor:
     return CheckProbabilities.apply(is_above_one)
-
-
-def require_model(model: object) -> None:
-    if not isinstance(model, Model):
-        raise TorchloopError(f"`model` is a {type(model).__name__}; expected an Ising or a FactorGraph.")
 
 
 def require_options(method: object, engine: object, dtype: object, on_failure: object) -> None:
@@ -179,9 +179,7 @@ class Call:
         # On the CPU the solved instances themselves show whether they have fields.
         is_free = model.is_built_without_fields and not tables.is_cpu
         options, is_default = (engine, dtype, on_failure, keep), method is DEFAULT_PFAFFIAN
-        self.job, self.notice = fixed(
-            _make_job, plan, isinstance(model, Ising), method, options, is_default, is_free
-        )
+        self.job, self.notice = fixed(_make_job, plan, model.kind, method, options, is_default, is_free)
         returned = result_dtype(tables, unary)
         self.tables, self.unary = self._rows(tables.to(returned)), self._rows(unary.to(returned))
         self.evidence = None if model.evidence is None else self._rows(model.evidence)
@@ -221,14 +219,15 @@ class Call:
 
 
 def _make_job(
-    plan: Plan, is_ising: bool, method: Method, options: tuple[Any, ...], is_default: bool, is_free: bool
+    plan: Plan, kind: str, method: Method, options: tuple[Any, ...], is_default: bool, is_free: bool
 ) -> tuple[Job, str | None]:
     structure = plan.structure
+    require_states(method, structure)
     method = method.resolve(structure)
     # The Pfaffian misses nothing with one loop in a component, nor without fields if it sees every edge.
     is_unasked = is_default and structure.most_loops > 1
     is_unasked = is_unasked and not (is_free and not require_surface(structure).dropped_links)
-    job = Job(plan, is_ising, method, *options, is_unasked_approximation=is_unasked)  # type: ignore[misc]
+    job = Job(plan, kind, method, *options, is_unasked_approximation=is_unasked)  # type: ignore[misc]
     return job, method.notice(structure)
 
 

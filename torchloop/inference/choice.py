@@ -4,9 +4,24 @@ from torchloop.errors import TorchloopError
 from torchloop.methods.auto import Auto
 from torchloop.methods.base import Method
 from torchloop.methods.pfaffian import Pfaffian
+from torchloop.models import Model
 
 # The calls tell these from equal methods that the caller named by their identity.
 DEFAULT_PFAFFIAN, DEFAULT_AUTO = Pfaffian(), Auto()
+# The Pfaffian takes only spins, and no released call had a default for other models, so theirs is checked.
+_FOR_MANY_STATES = Auto(max_error=1e-4)
+
+
+def default_for_sums(model: Model) -> Method:
+    require_model(model)
+    return DEFAULT_PFAFFIAN if model.plan.structure.is_binary else _FOR_MANY_STATES
+
+
+def require_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise TorchloopError(
+            f"`model` is a {type(model).__name__}; expected an Ising, a Potts or a FactorGraph."
+        )
 
 
 def chosen_method(method: Method | None, max_error: float | None, default: Method) -> Method:

@@ -25,13 +25,18 @@ def result_dtype(tables: Tensor, unary: Tensor) -> torch.dtype:
 @dataclass(frozen=True)
 class Job:
     plan: Plan
-    is_ising: bool
+    kind: str  # the model's
     method: Method  # already resolved
     engine: str
     dtype: torch.dtype | None
     on_failure: str
     keep_messages: bool
     is_unasked_approximation: bool = False  # No method was named, and the default may not be exact.
+
+    @property
+    def has_tables(self) -> bool:
+        """Whether the model is prepared as tables. A binary Potts model is, on its way to spins."""
+        return self.kind != "Ising" and (self.kind != "Potts" or self.plan.structure.is_binary)
 
     def context(self, like: Tensor) -> Context:
         engine = select_engine(self.engine, like.device)
@@ -46,7 +51,7 @@ class Job:
     def chunks(self, context: Context, like: Tensor, order: int) -> Iterator[slice]:
         """Equal slices of the rows of ``like``, each within the memory budget."""
         numbers = self.method.numbers_per_row(self.plan.structure, context, order)
-        numbers += 0 if self.is_ising else 8 * self.plan.layout.num_entries
+        numbers += 8 * self.plan.layout.num_entries if self.has_tables else 0
         count = like.shape[0]
         pieces = -(-count // chunk_rows(like.device, numbers * self.working_dtype(context, like).itemsize))
         return (slice(count * piece // pieces, count * (piece + 1) // pieces) for piece in range(pieces))

@@ -146,6 +146,11 @@ def correlations(
         variable: an integer is a position in ``plan.variables``; anything else is a label there.
     """
     require_model(model)
+    if not model.plan.structure.is_binary:
+        raise TorchloopError(
+            "`model` has variables that do not have two states, and so no spins to correlate. Use "
+            "marginals() of the model conditioned on each state of `variable`, or averages over sample()."
+        )
     method = chosen_method(method, max_error, DEFAULT_AUTO)
     require_options(method, engine, dtype, on_failure)
     (precision, returned), plan = _dtypes(model, dtype), model.plan

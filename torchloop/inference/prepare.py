@@ -15,10 +15,19 @@ from torchloop.inference.job import Job
 from torchloop.kernels.dispatch import Operation
 from torchloop.methods.base import Context, flag
 from torchloop.models.base import CONTRADICTION
+from torchloop.models.potts import potts_tables
 from torchloop.planning.structure import Structure
-from torchloop.potentials import IsingPotentials, Potentials, TablePotentials, support
+from torchloop.potentials import (
+    IsingPotentials,
+    LabelTables,
+    Potentials,
+    PottsPotentials,
+    TablePotentials,
+    support,
+)
 from torchloop.potentials.survey import survey
 from torchloop.status import Status
+from torchloop.support.indexing import constant
 
 # Tables that span more than this would lose digits as couplings and fields.
 _ISING_RANGE = {torch.float64: 1e3, torch.float32: 30.0}
@@ -54,26 +63,57 @@ class Prepared:
 
 def prepare(job: Job, context: Context, tables: Tensor, unary: Tensor, evidence: Tensor | None) -> Prepared:
     dtype = job.working_dtype(context, tables)
-    build, tables, unary = _from_ising if job.is_ising else _from_tables, tables.to(dtype), unary.to(dtype)
+    tables, unary = tables.to(dtype), unary.to(dtype)
+    build = _from_tables if job.has_tables else _from_ising if job.kind == "Ising" else _from_potts
+    if job.has_tables and job.kind != "tables":
+        tables = potts_tables(job.plan, tables)
     if evidence is None:
         return build(job, context, tables, unary, None)
-    status = (evidence > 1).any(1) * int(Status.INVALID_INPUT)
+    status = (evidence >= job.plan.max_states).any(1) * int(Status.INVALID_INPUT)
     status = flag(status, (evidence == CONTRADICTION).any(1), Status.IMPOSSIBLE)
     prepared = build(job, context, tables, unary, torch.where(status[:, None] == 0, evidence, -1))
     return replace(prepared, status=torch.where(status == 0, prepared.status, status))
 
 
+def _by_edge(job: Job, couplings: Tensor) -> tuple[Tensor, Tensor]:
+    """The sum of the self-loops' couplings ``[B]``, which is a constant, and each edge's ``[B, E]``."""
+    if (edge_of_factor := job.plan.layout.edge_of_factor) is None:
+        return couplings.new_zeros(couplings.shape[0]), couplings
+    merged = edge_of_factor.sum(couplings)
+    return merged[:, -1], merged[:, :-1]
+
+
+def _own_states(structure: Structure, unary: Tensor) -> Tensor:
+    """``[B, N, K]`` from flat ``unary``, with ``-inf`` for the states that a variable lacks."""
+    unary = unary.unflatten(1, (structure.num_variables, structure.max_states))
+    return (
+        unary if structure.has_state.all() else unary.where(constant(structure.has_state, unary), -math.inf)
+    )
+
+
+def _from_potts(
+    job: Job, context: Context, couplings: Tensor, fields: Tensor, evidence: Tensor | None
+) -> Prepared:
+    structure, unary = job.plan.structure, _own_states(job.plan.structure, fields)
+    valid = (couplings < math.inf).all(1) & (unary < math.inf).flatten(1).all(1)
+    offset, couplings = _by_edge(job, _zero_rows(couplings, valid))
+    unary = _own_states(structure, _zero_rows(fields, valid))
+    unary = unary if evidence is None else support.observe(unary, evidence)
+    top = unary.detach().amax(2, keepdim=True).nan_to_num(neginf=0.0)
+    potentials = PottsPotentials.from_log_weights(structure, offset + top.sum((1, 2)), unary - top, couplings)
+    status = flag(~valid * int(Status.INVALID_INPUT), potentials.offset.isneginf(), Status.IMPOSSIBLE)
+    return Prepared([(slice(None), potentials)], status, lambda: None)
+
+
 def _from_ising(
     job: Job, context: Context, couplings: Tensor, fields: Tensor, evidence: Tensor | None
 ) -> Prepared:
-    offset = fields.new_zeros(fields.shape[0])
-    if (edge_of_factor := job.plan.layout.edge_of_factor) is not None:
-        merged = edge_of_factor.sum(couplings)
-        couplings, offset = merged[:, :-1], merged[:, -1]
+    offset, couplings = _by_edge(job, couplings)
     potentials = IsingPotentials(job.plan.structure, offset, fields, couplings)
     potentials, status = screen[context.engine](potentials, context)
     if evidence is None:
-        return Prepared([(slice(None), potentials)], status, lambda: None, is_direct=edge_of_factor is None)
+        is_direct = job.plan.layout.edge_of_factor is None
+        return Prepared([(slice(None), potentials)], status, lambda: None, is_direct=is_direct)
     return Prepared([(slice(None), potentials.clamp(evidence))], status, lambda: evidence)
 
 
@@ -90,11 +130,11 @@ def _from_tables(
     job: Job, context: Context, tables: Tensor, unary: Tensor, evidence: Tensor | None
 ) -> Prepared:
     structure = job.plan.structure
-    valid = (tables < math.inf).all(1) & (unary < math.inf).all(1)
+    valid = (tables < math.inf).all(1) & (_own_states(structure, unary) < math.inf).flatten(1).all(1)
     source, target = job.plan.layout.table_maps
     merged = target.sum(source.take(_zero_rows(tables, valid)))
     offset, own, entries = merged.split([1, unary.shape[1], structure.num_entries], 1)
-    unary = (own + _zero_rows(unary, valid)).unflatten(1, (structure.num_variables, 2))
+    unary = _own_states(structure, own + _zero_rows(unary, valid))
     if evidence is not None:
         unary = support.observe(unary, evidence)
     if context.static or unary.isneginf().any() or entries.isneginf().any():
@@ -115,11 +155,18 @@ def _from_tables(
         dropped = dropped | ((block < -gap) & (block > -math.inf)).flatten(1).any(1)
         scaled.append(torch.where(block < -gap, -math.inf, block))
     entries = torch.cat([entries[:, :0], *(block.flatten(1) for block in scaled[1:])], 1)
-    potentials = TablePotentials.from_log_tables(structure, ceiling, scaled[0], entries, context.rounds)
+    potentials: Potentials = (
+        TablePotentials.from_log_tables(structure, ceiling, scaled[0], entries, context.rounds)
+        if structure.is_binary
+        else LabelTables.from_log_weights(structure, ceiling, scaled[0], entries)
+    )
 
     status = ~valid * int(Status.INVALID_INPUT)
     status = flag(status, ceiling.isneginf() | (potentials.offset.isneginf() & ~dropped), Status.IMPOSSIBLE)
     floor = torch.where(dropped, ceiling.detach() - gap / 2, -math.inf)
+
+    if not isinstance(potentials, TablePotentials):  # Its variables stay, with their states ruled out.
+        return Prepared([(slice(None), potentials)], status, lambda: None, floor)
 
     def fixed() -> Tensor:
         allowed = support.propagate(structure, scaled[0] > -math.inf, entries > -math.inf, context.rounds)

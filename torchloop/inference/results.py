@@ -3,6 +3,7 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchloop.methods.base import Method
@@ -37,7 +38,9 @@ class Marginals:
     """Valid probabilities, always: see ``clipped`` and ``ok``."""
 
     variables: Tensor  # [..., N], P(state 1)
-    factors: Tensor | list[Tensor]  # shaped like the tables; [..., F, 2, 2] for an Ising model
+    factors: (
+        Tensor | list[Tensor]
+    )  # shaped like the tables; [..., F, 2, 2] for an Ising model, [..., F, K, K] for Potts
     ok: Tensor
     status: Tensor
     clipped: Tensor  # whether a corrected marginal of this instance had left [0, 1]
@@ -45,6 +48,14 @@ class Marginals:
     # The most by which a variable left [0, 1], and a table entry fell below 0. None if 0.1.0 stored this.
     variables_clipped_by: Tensor | None = None
     factors_clipped_by: Tensor | None = None
+    probabilities: Tensor = None  # type: ignore[assignment]  # [..., N, K]; 0 for the states that a variable lacks
+
+    def __post_init__(self) -> None:
+        if self.probabilities is None:  # Releases before 0.3.0 had only binary models, and no such field.
+            vars(self)["probabilities"] = torch.stack([1 - self.variables, self.variables], -1)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__init__(**state)  # type: ignore[misc]
 
 
 def _register(kind: Any) -> None:

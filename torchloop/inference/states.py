@@ -17,6 +17,7 @@ from torchloop.methods.base import Method
 from torchloop.models import Model
 from torchloop.models.base import require_generator
 from torchloop.models.compiling import eager
+from torchloop.potentials.forms import state_dtype
 from torchloop.status import Status
 
 _MOST_DRAWN = 1 << 30  # variables in all samples; each takes 16 bytes
@@ -27,7 +28,7 @@ _MOST_BEAM = 1 << 12
 class Samples:
     """The draws of an instance that is not ``ok`` are not to be used."""
 
-    states: Tensor  # [S, ..., N], int64 in {0, 1}
+    states: Tensor  # [S, ..., N], int64
     log_weight: Tensor  # [S, ...]: the score, less ln of the chance of the draw; ln Z if that is exact
     effective_size: Tensor  # (sum of weights)^2 / sum of their squares: from 1 to S
     ok: Tensor
@@ -40,7 +41,7 @@ class Samples:
 
 @dataclass(frozen=True)
 class BestStates:
-    states: Tensor  # [..., N], int64 in {0, 1}
+    states: Tensor  # [..., N], int64
     score: Tensor  # model.score(states); differentiable
     optimal: Tensor  # whether it is proven that no state scores more
     ok: Tensor  # whether the state is a possible one
@@ -96,7 +97,7 @@ def sample(
             requested_dtype(dtype, like),
         )
         noise = torch.rand(rows, variables, count, generator=generator, dtype=precision, device=source)
-        states = like.new_zeros(count, rows, variables, dtype=torch.bool)
+        states = like.new_zeros(count, rows, variables, dtype=state_dtype(model.plan.structure))
         log_weight, errors = like.new_zeros(count, rows, dtype=precision), like.new_zeros(rows)
         answers = {"states": states.transpose(0, 1), "log_weight": log_weight.T, "error_estimate": errors}
         answers["exact"] = like.new_zeros(rows, dtype=torch.bool)

@@ -31,7 +31,15 @@ def whole_calls(
     )
     for method, is_ising in calls:
         engine = "auto" if is_fused else "torch"
-        job = Job(plan, is_ising, method.resolve(plan.structure), engine, dtype, "ignore", True)
+        job = Job(
+            plan,
+            "Ising" if is_ising else "tables",
+            method.resolve(plan.structure),
+            engine,
+            dtype,
+            "ignore",
+            True,
+        )
         sizes = (plan.num_factors, sites.size) if is_ising else (4 * plan.num_factors, 2 * sites.size)
         tables, unary, seeds = (
             torch.tensor(random.uniform(-0.4, 0.4, (ROWS, size)), dtype=dtype, device=device)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchloop.errors import TorchloopError
 from torchloop.kernels.dispatch import Engine
 from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials
@@ -61,6 +62,11 @@ class Method(ABC):
         return False
 
     @property
+    def takes_many_states(self) -> bool:
+        """Whether it takes ``LabelPotentials``. If not, it only ever gets binary models."""
+        return False
+
+    @property
     def has_messages(self) -> bool:
         """Whether ``solve`` takes a start and returns its messages."""
         return False
@@ -80,7 +86,7 @@ class Method(ABC):
 
     def memo_size(self, structure: Structure) -> int:
         """How many numbers an instance may keep for its derivatives; BP's messages come first."""
-        return structure.num_legs if self.has_messages else 0
+        return structure.num_messages if self.has_messages else 0
 
     def resolve(self, structure: Structure) -> "Method":
         """The method that really runs. Raises if the structure is unsuitable or too large."""
@@ -92,12 +98,12 @@ class Method(ABC):
 
     def numbers_per_row(self, structure: Structure, context: Context, order: int) -> int:
         """Working memory per instance, in numbers, for a derivative of this ``order`` (0 for ``solve``)."""
-        size = structure.num_legs + structure.num_variables + structure.num_entries // 4
+        size = structure.num_messages + structure.num_fields + structure.num_entries // 4
         return size * (context.engine.numbers_per_leg if order == 0 else 64 * order)
 
     @abstractmethod
     def solve(self, potentials: Potentials, context: Context, start: Tensor | None = None) -> Solution:
-        """Called with gradients off. ``start`` is ``[B, legs]``."""
+        """Called with gradients off. ``start`` is ``[B, structure.num_messages]``."""
 
     def evaluate(
         self, potentials: Potentials, messages: Tensor | None, context: Context, order: int
@@ -118,6 +124,16 @@ class Method(ABC):
             log_z, log_z_bp = self.evaluate(leaves, messages, context, 1)
             values = [log_z] if log_z_bp is None else [log_z, log_z_bp]
             return pull_back(values, list(seeds.unbind(1))[: len(values)], leaves.tensors)
+
+
+def require_states(method: Method, structure: Structure) -> None:
+    if not (structure.is_binary or method.takes_many_states):
+        sizes = ", ".join(map(str, sorted(set(structure.sizes) - {2})[:4]))
+        raise TorchloopError(
+            f"`method` is {type(method).__name__.lstrip('_')}, which takes two states for each variable, but "
+            f"`plan` has variables with {sizes}. Pass max_error= instead, or use Exact(), "
+            "BoundaryMPS(bond) or BP()."
+        )
 
 
 def pull_back(

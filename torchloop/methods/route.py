@@ -53,6 +53,7 @@ class Route:
     is_final = False  # whether it leaves nothing for a later route to improve
     needs_checks = False  # whether its answers go through ``auto/checks.py``, with their gradients
     reviews = False  # whether it has a ``review`` of the answers before it, even those that met the aim
+    takes_many_states = False  # If not, it is offered only binary models.
     has_field_curvature = True  # whether it has second derivatives in the fields
     caveat: str | None = None  # the result's notice, if this is the last route
 
@@ -68,6 +69,11 @@ class Route:
     def obstacle(self, structure: Structure, request: Request) -> str | None:
         """A clause that says why the route serves no instance on this structure, or None if it may."""
         return None
+
+    def any_obstacle(self, structure: Structure, request: Request) -> str | None:
+        if structure.is_binary or self.takes_many_states:
+            return self.obstacle(structure, request)
+        return "it takes only variables with two states"
 
     def late_obstacle(self, structure: Structure, request: Request) -> str | None:
         """An obstacle that takes long to find, so that ``serves`` looks for it only when the route is due."""

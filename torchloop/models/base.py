@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from torchloop.errors import TorchloopError
+from torchloop.models.compiling import whole
 from torchloop.planning.plan import Plan
+from torchloop.support.indexing import constant
 from torchloop.support.private_torch import is_transformed
 
 # Held in ``evidence`` for a variable that was observed in both states, one after the other.
@@ -21,7 +23,8 @@ class Model:
     plan: Plan
     batch_shape: torch.Size
     evidence: Tensor | None = None
-    _parameter_names: tuple[str, str]
+    kind: str  # what the ``flat_parameters`` mean
+    _parameter_names: tuple[str, ...]
     _got_fields = True
 
     @property
@@ -61,10 +64,10 @@ class Model:
     def condition(self, evidence: Any) -> Self:
         """The model with observed variables fixed, on the same plan.
 
-        ``evidence`` is integer ``[..., N]``: 0, 1, or -1 where unobserved. Z becomes the sum over the states
-        that agree with it.
+        ``evidence`` is integer ``[..., N]``: a state, or -1 where unobserved. Z becomes the sum over the
+        states that agree with it.
         """
-        observed = self._states("evidence", evidence, -1, "0, 1, or -1 for unobserved")
+        observed = self._states("evidence", evidence, -1)
         conditioned = copy.copy(self)
         conditioned.batch_shape = broadcast_batches(model=self.batch_shape, evidence=observed.shape[:-1])
         if self.evidence is not None:
@@ -74,33 +77,55 @@ class Model:
         return conditioned
 
     def score(self, states: Any) -> Tensor:
-        """The unnormalised log-probability ``[...]`` of ``states`` ``[..., N]`` in {0, 1}.
+        """The unnormalised log-probability ``[...]`` of ``states`` ``[..., N]``, counted from 0.
 
         It is ``-inf`` for states that contradict the evidence.
         """
-        states = self._states("states", states, 0, "0 or 1; for spins pass (spins + 1) // 2")
+        states = self._states("states", states, 0)
         broadcast_batches(model=self.batch_shape, states=states.shape[:-1])
-        factors, variables = self._log_weights(states.clamp(0, 1))
+        is_valid = states < self.plan.max_states
+        factors, variables = self._log_weights(states * is_valid)
         dtype = torch.promote_types(torch.promote_types(factors.dtype, variables.dtype), torch.float32)
         score = factors.sum(-1, dtype=dtype) + variables.sum(-1, dtype=dtype)
         if self.evidence is not None:
             score = torch.where(((self.evidence == -1) | (self.evidence == states)).all(-1), score, -math.inf)
-        return torch.where(((states == 0) | (states == 1)).all(-1), score, math.nan)
+        return torch.where(is_valid.all(-1), score, math.nan)
 
-    def _states(self, name: str, value: Any, least: int, expected: str) -> Tensor:
-        given = as_tensor(name, value)
-        require_shape(name, given, (self.plan.num_variables,), "one entry for each of `plan.variables`")
+    def _states(self, name: str, value: Any, least: int) -> Tensor:
+        given, plan = as_tensor(name, value), self.plan
+        require_shape(name, given, (plan.num_variables,), "one entry for each of `plan.variables`")
         given = given if given.is_floating_point() else given.long()
-        valid = (given == 0) | (given == 1) | (given == least)
+        sizes = 2 if plan.structure.is_binary else whole(_sizes, plan, given)
+        valid = (given >= least) & (given < sizes) & (given == given.long())
         if _is_cheap_to_read(given) and not valid.all():
-            raise TorchloopError(f"`{name}` holds {given[~valid][0].item()}; expected {expected}.")
-        # Where values cannot be read, a bad one becomes 2 and its instance is flagged.
-        return torch.where(valid, given, 2).to(self.flat_parameters[0].device, torch.int64)
+            raise TorchloopError(f"`{name}` holds {given[~valid][0].item()}{_expected(plan, valid, least)}.")
+        # Where values cannot be read, a bad one becomes a state that no variable has, and is flagged.
+        return torch.where(valid, given, plan.max_states).to(self.flat_parameters[0].device, torch.int64)
+
+    @staticmethod
+    def picked(values: Tensor, index: Tensor) -> Tensor:
+        """``values`` at ``index`` along the last dimension, with the other dimensions broadcast."""
+        batch = broadcast_batches(model=values.shape[:-1], states=index.shape[:-1])
+        return values.expand(*batch, -1).gather(-1, index.expand(*batch, -1))
 
     def __repr__(self) -> str:
         observed = "" if self.evidence is None else ", with evidence"
         sizes = f"{self.plan.num_variables} variables, {self.plan.num_factors} factors"
         return f"{type(self).__name__}({sizes}, batch_shape={tuple(self.batch_shape)}{observed})"
+
+
+def _sizes(plan: Plan, like: Tensor) -> Tensor:
+    return constant(plan.structure.has_state, like).sum(-1)
+
+
+def _expected(plan: Plan, valid: Tensor, least: int) -> str:
+    if plan.structure.is_binary:
+        return "; expected " + (
+            "0, 1, or -1 for unobserved" if least else "0 or 1; for spins pass (spins + 1) // 2"
+        )
+    variable = int((~valid).nonzero()[0, -1])
+    states = f"a state from 0 to {plan.num_states[variable] - 1}{', or -1 for unobserved' if least else ''}"
+    return f" for variable {plan.variables[variable]!r}; expected {states}"
 
 
 def _is_cheap_to_read(tensor: Tensor) -> bool:

@@ -37,16 +37,16 @@ class Ising(Model):
         Ising(2 variables, 1 factors, batch_shape=(2,))
     """
 
-    _parameter_names = ("couplings", "fields")
+    kind, _parameter_names = "Ising", ("couplings", "fields")
 
     def __init__(self, plan: Plan, couplings: Any, fields: Any = None) -> None:
         self.plan = require_plan(plan)
-        require_pairs(plan)
-        self.couplings = _one_each("couplings", couplings, fields, plan.num_factors, "factors")
+        require_spins(plan)
+        self.couplings = one_each("couplings", couplings, fields, plan.num_factors, "factors")
         if fields is None:
             self._got_fields = False
             fields = self.couplings.new_zeros(plan.num_variables)
-        self.fields = _one_each("fields", fields, self.couplings, plan.num_variables, "variables")
+        self.fields = one_each("fields", fields, self.couplings, plan.num_variables, "variables")
         self.batch_shape = broadcast_batches(
             couplings=self.couplings.shape[:-1], fields=self.fields.shape[:-1]
         )
@@ -126,7 +126,7 @@ class Ising(Model):
         return pairs, torch.where(states == 1, self.fields, -self.fields)
 
 
-def _one_each(name: str, value: Any, other: Any, count: int, owners: str) -> Tensor:
+def one_each(name: str, value: Any, other: Any, count: int, owners: str) -> Tensor:
     """``[..., count]``, beside the ``other`` parameter. A lone number is shared by all."""
     if isinstance(value, bool | np.bool_):
         raise TorchloopError(f"`{name}` is {value}; expected numbers. Pass 0.0 for none.")
@@ -143,9 +143,18 @@ def _agree(plan: Plan, states: Tensor) -> Tensor:
     return plan.layout.table_entries(states) % 3 == 0
 
 
-def require_pairs(plan: Plan) -> None:
+def require_spins(plan: Plan) -> None:
+    require_pairs(plan, "an Ising model")
+    if not plan.structure.is_binary:
+        raise TorchloopError(
+            "`plan` has variables that do not have two states; an Ising model needs two for each. Use Potts, "
+            "or build the Plan without `num_states`."
+        )
+
+
+def require_pairs(plan: Plan, model: str) -> None:
     if plan.layout.arity_set not in ((), (2,)):
         raise TorchloopError(
-            f"`plan` has factors of arity {plan.layout.arity_set}; an Ising model needs pairs only. "
+            f"`plan` has factors of arity {plan.layout.arity_set}; {model} needs pairs only. "
             "Use FactorGraph, or move one-variable factors into `fields`."
         )

@@ -12,7 +12,7 @@ from torchloop.inference.results import Marginals, Result
 from torchloop.methods.base import Method
 from torchloop.models import Ising
 from torchloop.models.base import require_plan
-from torchloop.models.ising import require_pairs
+from torchloop.models.ising import require_spins
 from torchloop.nn import storage, warm
 from torchloop.planning.plan import Plan
 from torchloop.support.private_torch import in_transform
@@ -30,7 +30,7 @@ class IsingModule(torch.nn.Module):
         on_failure: str,
     ) -> None:
         super().__init__()
-        require_pairs(require_plan(plan))
+        require_spins(require_plan(plan))
         method = chosen_method(method, max_error, DEFAULT_PFAFFIAN)
         require_options(method, engine, None, on_failure)
         require_choice("working_dtype", working_dtype, (None, torch.float64, torch.float32))

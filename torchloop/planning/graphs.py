@@ -8,7 +8,7 @@ from typing import Any
 import networkx as nx
 
 from torchloop.errors import TooLargeError, TorchloopError, require_count
-from torchloop.support.limits import MAX_ARITY, MAX_VARIABLES
+from torchloop.support.limits import MAX_ARITY, MAX_STATES, MAX_VARIABLES
 
 Scopes = tuple[tuple[int, ...], ...]
 
@@ -46,6 +46,30 @@ def read_graph(graph: Any, num_variables: int | None) -> tuple[Sequence[Hashable
                 "Number the variables from 0, or raise `num_variables`."
             )
     return range(count), scopes
+
+
+def read_sizes(num_states: Any, labels: Sequence[Hashable]) -> list[int] | None:
+    """Each variable's number of states, or None if all have two."""
+    given = num_states.tolist() if hasattr(num_states, "tolist") else num_states
+    if isinstance(given, Mapping):
+        given = [given.get(label) for label in labels]
+    if not isinstance(given, Sequence):
+        sizes = [require_count("num_states", given, 1)] * len(labels)
+    elif len(given) == len(labels):
+        sizes = [
+            require_count(f"num_states[{label!r}]", size, 1)
+            for label, size in zip(labels, given, strict=True)
+        ]
+    else:
+        raise TorchloopError(
+            f"`num_states` has {len(given)} entries; expected one number, or one for each of the "
+            f"{len(labels)} variables. With scopes, `num_variables` counts those that no factor names."
+        )
+    if max(sizes, default=0) > MAX_STATES:
+        raise TooLargeError(
+            f"`num_states` reaches {max(sizes):,}; the limit is {MAX_STATES:,}. Merge some states."
+        )
+    return None if set(sizes) <= {2} else sizes
 
 
 def is_embedding(graph: Any) -> bool:

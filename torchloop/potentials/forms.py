@@ -1,4 +1,4 @@
-"""The two canonical forms: Ising couplings, and general tables.
+"""The two canonical forms of binary models: Ising couplings, and general tables.
 
 Both mean ``Z = exp(offset) * sum_s exp(sum_i fields_i s_i) * prod_a f_a(s_a)`` with ``s = +-1``, hold one row
 per instance, and are finite, except that ``offset = -inf`` marks an instance known to be impossible.
@@ -23,7 +23,7 @@ LOG_ZERO = -1e30
 class Potentials:
     structure: Structure
     offset: Tensor  # [B]
-    fields: Tensor  # [B, N]
+    fields: Tensor  # [B, structure.num_fields]
     weights: Tensor  # [B, E] couplings, or [B, structure.num_entries] log-tables
 
     def __len__(self) -> int:
@@ -44,8 +44,13 @@ class Potentials:
     def detach(self) -> Self:
         return self.map(Tensor.detach)
 
+    @property
+    def log_unary(self) -> Tensor:
+        """``[B, N, K]``: what each state of each variable adds to the score."""
+        return torch.stack([-self.fields, self.fields], -1)
+
     def tables(self, group: Group) -> Tensor:
-        """A group's log-tables as ``[2, ..., 2, B, factors]``: states first, so sums over them are fast."""
+        """A group's log-tables as ``[*shape, B, factors]``: states first, so sums over them are fast."""
         raise NotImplementedError
 
     @property
@@ -53,7 +58,7 @@ class Potentials:
         """What to take off each table so that a huge entry does not swamp what is added to it; a constant."""
         return 0.0
 
-    def as_tables(self) -> "TablePotentials":
+    def as_tables(self) -> "Potentials":
         raise NotImplementedError
 
     def clamp(self, evidence: Tensor, rounds: int | None = None) -> Self:
@@ -63,6 +68,17 @@ class Potentials:
         that nothing depends on. ``rounds`` bounds the propagation of zeros, which then needs no host read.
         """
         raise NotImplementedError
+
+
+def state_dtype(structure: Structure) -> torch.dtype:
+    """What methods keep states in."""
+    return torch.bool if structure.is_binary else torch.int16
+
+
+def states_first(entries: Tensor, group: Group) -> Tensor:
+    """A group's part of the flat tables ``[B, entries]``, as ``[*shape, B, factors]``."""
+    flat = entries[:, group.entries].unflatten(1, (len(group), -1))
+    return flat.movedim(-1, 0).contiguous().unflatten(0, group.shape)
 
 
 class IsingPotentials(Potentials):
@@ -118,8 +134,7 @@ class TablePotentials(Potentials):
         return cls(structure, offset + unary.sum((1, 2)) / 2, fields, entries)
 
     def tables(self, group: Group) -> Tensor:
-        flat = self.weights[:, group.entries].unflatten(1, (len(group), -1))
-        return flat.movedim(-1, 0).contiguous().unflatten(0, (2,) * group.arity)
+        return states_first(self.weights, group)
 
     def as_tables(self) -> "TablePotentials":
         return self
@@ -140,6 +155,6 @@ class TablePotentials(Potentials):
         )
 
     def clamp(self, evidence: Tensor, rounds: int | None = None) -> Self:
-        unary = support.observe(torch.stack([-self.fields, self.fields], -1), evidence)
+        unary = support.observe(self.log_unary, evidence)
         entries = torch.where(self.weights > LOG_ZERO / 2, self.weights, -math.inf)
         return self.from_log_tables(self.structure, self.offset, unary, entries, rounds)

@@ -14,7 +14,7 @@ def explanation(loop: RouteLoop, offered: Sequence[Route], structure: Structure)
     usable, request = loop.routes, loop.request
     tried, left_out = list[Route](), dict[str, list[Route]]()
     for route in (*usable, *(each for each in offered if each not in usable)):
-        reason = route.obstacle(structure, request) or route.late_obstacle(structure, request)
+        reason = route.any_obstacle(structure, request) or route.late_obstacle(structure, request)
         if route in usable and not reason:
             tried.append(route)
         else:

@@ -28,6 +28,7 @@ class RouteLoop(Method):
     tolerated: float = math.inf  # An instance with a larger estimate is flagged.
     remark: str | None = None
     unanswered: ClassVar[tuple[float, Status]] = math.nan, Status.PRECISION_LOST
+    takes_many_states = True  # Its routes were chosen for the structure.
 
     def notice(self, structure: Structure) -> str | None:
         return self.remark

@@ -13,7 +13,7 @@ from torchloop.methods.auto.loop import BestStateLoop, RouteLoop, SampleLoop
 from torchloop.methods.auto.phases.splitting import with_splitting
 from torchloop.methods.auto.sums import SumLoop
 from torchloop.methods.auto.unchecked import Unchecked
-from torchloop.methods.base import Context, Method, Solution
+from torchloop.methods.base import Context, Method, Solution, require_states
 from torchloop.methods.boundary import BoundaryMPS
 from torchloop.methods.boundary.plans.drawing import find_drawing
 from torchloop.methods.boundary.route import Boundary
@@ -82,7 +82,7 @@ class Auto(Method):
     """
 
     max_error: float | None = None
-    has_error_estimate = True
+    has_error_estimate = takes_many_states = True
 
     def __post_init__(self) -> None:
         given = self.max_error
@@ -95,7 +95,7 @@ class Auto(Method):
 
     def resolve(self, structure: Structure, query: str = "log_partition") -> SumLoop:
         request, aim, tolerated = self._terms(query)
-        routes = usable_routes(structure, request)
+        routes = _some_routes(structure, request)
         if isinstance(routes[-1], Unchecked) and tolerated < math.inf and not request.is_strict:
             # Only a strict request tells the exact derivatives on a wide torus from the approximate ones.
             return Auto(tolerated).resolve(structure, query)
@@ -149,15 +149,26 @@ def usable_routes(structure: Structure, request: Request) -> tuple[Route, ...]:
     """Those that meet no obstacle, cheapest first, up to the first that is final."""
     offered, usable = (route for route in ROUTES if request.query in route.queries), []
     for route in sorted(offered, key=lambda route: route.cost(structure, request)):
-        if not route.obstacle(structure, request):
+        if not route.any_obstacle(structure, request):
             usable.append(route)
             if route.is_final:
                 break
     return tuple(usable)
 
 
+def _some_routes(structure: Structure, request: Request) -> tuple[Route, ...]:
+    if routes := usable_routes(structure, request):
+        return routes
+    offered = {route.name: route for route in ROUTES if request.query in route.queries}
+    reasons = "; ".join(
+        f"{name}: {route.any_obstacle(structure, request)}" for name, route in offered.items()
+    )
+    raise TooLargeError(f"no route serves `plan` ({reasons}). Use a narrower graph, or fewer states.")
+
+
 def sample_loop(method: Method, structure: Structure) -> SampleLoop:
     """The routes by which ``method`` draws from ``structure``. Raises if there are none."""
+    require_states(method, structure)
     if isinstance(method, BoundaryMPS):
         method.resolve(structure)
         route = Boundary(method, needs_checks=False) if structure.num_variables else Elimination()
@@ -190,8 +201,12 @@ def best_state_loop(name: str, beam: int, structure: Structure) -> BestStateLoop
     """The route of this ``name``, or all the usable ones for ``"auto"``."""
     request = Request("most_likely", beam=beam)
     if name == "auto":
-        routes = usable_routes(structure, request)
+        routes = _some_routes(structure, request)
         notice = None if routes[-1].is_final else missing_matching(structure)
         return BestStateLoop(routes, request, *TOLERANCES["most_likely"], notice)
+    if not (structure.is_binary or BEST_STATE_ROUTES[name].takes_many_states):
+        raise TorchloopError(
+            f"`route` is {name!r}, which takes only variables with two states. Use route='auto'."
+        )
     BEST_STATE_ROUTES[name].require(structure, request)
     return BestStateLoop((BEST_STATE_ROUTES[name] if structure.num_variables else Elimination(),), request)

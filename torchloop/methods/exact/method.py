@@ -26,23 +26,24 @@ _CHEAP_ENTRIES = 1 << 20
 class Exact(Method):
     """The exact ln Z, on any graph that is narrow enough, and at any size for some Ising models.
 
-    Variable elimination takes time and memory ``2^width``, where an L x L lattice has width L. Beyond it,
-    Pfaffians serve the pairwise instances that have no field on a planar graph, a torus or an embedding, or
-    whose fields lie on one face of a planar graph. Those give ln Z, gradients and marginals; of the second
-    derivatives, only those in the couplings of a model without fields, and the others raise. Any other
-    instance raises ``TooLargeError`` before its tables are made.
+    Variable elimination takes time and memory ``2^width``, where an L x L lattice has width L, or L log2(K)
+    with K states. Beyond it, Pfaffians serve the pairwise instances that have no field on a planar graph, a
+    torus or an embedding, or whose fields lie on one face of a planar graph. Those give ln Z, gradients and
+    marginals; of the second derivatives, only those in the couplings of a model without fields, and the
+    others raise. Any other instance raises ``TooLargeError`` before its tables are made.
 
     Args:
         max_bytes: the most working memory that eliminating one instance may take, in float64.
     """
 
     max_bytes: int = 4 << 30
+    takes_many_states = True
 
     def __post_init__(self) -> None:
         require_count("max_bytes", self.max_bytes, 1)
 
     def resolve(self, structure: Structure) -> Method:
-        if not structure.is_pairwise and not self.fits(structure, 0):
+        if not (structure.is_pairwise and structure.is_binary) and not self.fits(structure, 0):
             raise self._refusal(structure, 0)
         return self
 
@@ -59,11 +60,12 @@ class Exact(Method):
         else:
             need = f"{8 * elimination_numbers(structure, order):,}"
             limit = f"`max_bytes` is {self.max_bytes:,}"
+        others = "Conditioned(k) or PfaffianPairs()" if structure.is_binary else "BoundaryMPS(bond) or BP()"
         return TooLargeError(
             f"`plan` has width {width} in the best elimination order found, so one instance needs {need} "
             f"bytes{' for its derivatives' if order else ''}; {limit}. Past that, Exact() takes only "
-            "pairwise models without zeros whose fields vanish, on a planar graph or a torus, or lie on one "
-            "face. Use Auto(), Conditioned(k) or PfaffianPairs()."
+            "binary pairwise models without zeros whose fields vanish, on a planar graph or a torus, or lie "
+            f"on one face. Use Auto(), {others}."
         )
 
     def numbers_per_row(self, structure: Structure, context: Context, order: int) -> int:
@@ -77,8 +79,10 @@ class Exact(Method):
         """Rows, and their field-free form or None for elimination; nothing if that serves them all."""
         fits = self.fits(potentials.structure, order)
         is_cheap = elimination_order(potentials.structure).entries <= _CHEAP_ENTRIES
-        if fits and (is_cheap or order > 1 or context.static):
+        if fits and (is_cheap or order > 1 or context.static or not potentials.structure.is_binary):
             return
+        if not potentials.structure.is_binary:
+            raise self._refusal(potentials.structure, order)
         for rows, apex in field_free_groups(potentials, context, not fits):
             if apex is None and not fits:
                 raise self._refusal(potentials.structure, order)

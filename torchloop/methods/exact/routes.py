@@ -27,7 +27,7 @@ _ALLOWANCE = 1 << 13  # table entries per variable that do not count against the
 
 class Elimination(Route):
     name, queries, is_final = "elimination", (*SUMS, "sample", "most_likely"), True
-    description = "exact, for every instance"
+    description, takes_many_states = "exact, for every instance", True
 
     def cost(self, structure: Structure, request: Request) -> float:
         # Without ``max_error`` the budget is small, and within it an exact sum is preferred to any estimate.

@@ -7,9 +7,11 @@ Weights never exceed a modest power of two, so what underflow takes from an entr
 entry above ``_FLOOR``. It is therefore enough to look at the tables that are rescaled.
 """
 
-from collections.abc import Callable
-from functools import partial
+import math
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,16 +31,23 @@ from torchloop.methods.recompute import recomputed
 from torchloop.planning.structure import Structure
 from torchloop.potentials import IsingPotentials, Potentials
 from torchloop.potentials.forms import LOG_ZERO
+from torchloop.support.caching import planned
+from torchloop.support.indexing import select
 
-# Joins the log-tables of a variable's two states into one: for ln Z, it is the logarithm of their sum.
-Combine = Callable[[Tensor, Tensor], Tensor]
+# Joins the log-tables of a variable's states into one: for ln Z, it is the logarithm of their sum.
+Combine = Callable[[Sequence[Tensor]], Tensor]
 _FLOOR = {torch.float64: 1e-280, torch.float32: 1e-24}
 
 
 def elimination_numbers(structure: Structure, order: int) -> int:
     """Working memory per instance, in numbers, for a derivative of this ``order``."""
     plan = contractions(structure, True)
-    pool = 4 * (structure.num_entries + 2 * structure.num_variables) + plan.leaves.num_terms
+    pool = 4 * (structure.num_entries + sum(structure.sizes)) + plan.leaves.num_terms
+    if not structure.is_binary:  # On logarithms, a step holds a table for each state that it sums over.
+        pool += (
+            max((step.size * step.left.shape[0] for step in contractions(structure, False).steps), default=0)
+            << 1
+        )
     return (pool + plan.peak_kept) << order if order else pool + plan.peak
 
 
@@ -58,7 +67,7 @@ def log_z_by_elimination(potentials: Potentials, context: Context) -> Tensor:
     with progress("variable elimination", steps * -(-len(potentials) // size)) as advance:
         for first in range(0, len(potentials), size):
             own = potentials.rows(slice(first, first + size))
-            parts.append(eliminate(own, _log_add, advance, in_logs=context.static))
+            parts.append(eliminate(own, log_sum, advance, in_logs=context.static))
     return torch.cat(parts)
 
 
@@ -77,10 +86,10 @@ def eliminate(potentials: Potentials, combine: Combine, advance: Advance, in_log
     rounds, core = peel(structure)
     pool, log_z = _levelled_pool(potentials)
     for peeled in rounds:
-        sums = combine(*peeled.buckets(pool).unflatten(0, (-1, 2)).unbind(1))
+        sums = combine(peeled.buckets(pool).unflatten(0, (-1, peeled.states)).unbind(1))
         pool, shift = _level(peeled.merge(torch.cat([pool, sums])), peeled.pool.runs)
         log_z = log_z + shift
-    if rounds and core.runs[0][0] == 0:  # a constant, which levelling left at zero but for its derivatives
+    if rounds and not core.scopes[0]:  # a constant, which levelling left at zero but for its derivatives
         log_z = log_z + pool[0]
     if core.adjacency:
         log_z = log_z + _contract_core(structure, pool, combine, advance, in_logs)
@@ -89,25 +98,36 @@ def eliminate(potentials: Potentials, combine: Combine, advance: Advance, in_log
 
 def _levelled_pool(potentials: Potentials) -> tuple[Tensor, Tensor]:
     """The log-tables of the fields and factors, each less its largest entry; and the sum of those."""
-    fields, weights = potentials.fields.T.contiguous(), potentials.weights.T.contiguous()
-    size = fields.detach().abs()
-    unary, shift = torch.stack([-size - fields, fields - size], 1).flatten(0, 1), size.sum(0)
+    structure = potentials.structure
+    unary = potentials.log_unary.flatten(1).T.contiguous()
+    unary, shift = _level(unary, [(structure.max_states, structure.num_variables)])
+    if not structure.has_state.all():
+        unary = select(unary, _own_states(structure), 0)
     if isinstance(potentials, IsingPotentials):
+        weights = potentials.weights.T.contiguous()
         size = weights.detach().abs()
         agree, differ = weights - size, -size - weights
         tables, more = torch.stack([agree, differ, differ, agree], 1).flatten(0, 1), size.sum(0)
     else:
-        tables, more = _level(weights, [(group.arity, len(group)) for group in potentials.structure.groups])
+        tables, more = _level(
+            potentials.as_tables().weights.T.contiguous(),
+            [(math.prod(group.shape), len(group)) for group in structure.groups],
+        )
     return torch.cat([unary, tables]), shift + more
+
+
+@planned
+def _own_states(structure: Structure) -> np.ndarray:
+    return np.flatnonzero(structure.has_state)
 
 
 def _level(pool: Tensor, runs: list[tuple[int, int]]) -> tuple[Tensor, Tensor]:
     levelled, shift, first = [pool[:0]], pool.new_zeros(pool.shape[1]), 0
-    for arity, count in runs:
-        tables = pool.narrow(0, first, count << arity).unflatten(0, (count, 1 << arity))
+    for size, count in runs:
+        tables = pool.narrow(0, first, count * size).unflatten(0, (count, size))
         top = tables.detach().amax(1)
         levelled.append((tables - top[:, None]).flatten(0, 1))
-        shift, first = shift + top.sum(0), first + (count << arity)
+        shift, first = shift + top.sum(0), first + count * size
     return torch.cat(levelled), shift
 
 
@@ -136,7 +156,7 @@ def _run(advance: Advance, plan: Contractions, pool: Tensor, combine: Combine | 
         steps = {len(plan.leaf_sizes) + index: plan.steps[index] for index in segment}
         used = {table for step in steps.values() for table in step.operands}
         inputs = sorted(used - steps.keys())
-        outputs = [table for table, step in steps.items() if table not in used and step.size > 1]
+        outputs = [table for table, step in steps.items() if table not in used and step.scope]
         function = partial(_run_segment, steps, inputs, outputs, combine)
         run = function if segment is plan.segments[-1] else partial(recomputed, function)
         gained, *results = run(*map(tables.pop, inputs))
@@ -180,8 +200,8 @@ def _contract_weights(step: Step, tables: dict[int, Tensor]) -> Tensor:
         return torch.bmm(left.mT, right.contiguous()).view(-1, step.size).T
     lefts, rights = _arrange(step.left, tables).unbind(), _arrange(step.right, tables).unbind()
     table = lefts[0] * rights[0]
-    if len(lefts) == 2:
-        table.addcmul_(lefts[1], rights[1])
+    for left, right in zip(lefts[1:], rights[1:], strict=True):
+        table.addcmul_(left, right)
     return table.reshape(step.size, -1)
 
 
@@ -189,7 +209,7 @@ def _contract_logs(step: Step, tables: dict[int, Tensor], combine: Combine) -> T
     terms = list(_arrange(step.left, tables).unbind())
     if step.right is not None:
         terms = [term + other for term, other in zip(terms, _arrange(step.right, tables), strict=True)]
-    return (combine(*terms) if len(terms) == 2 else terms[0]).reshape(step.size, -1)
+    return (combine(terms) if step.summed else terms[0]).reshape(step.size, -1)
 
 
 def _arrange(view: View, tables: dict[int, Tensor]) -> Tensor:
@@ -210,9 +230,9 @@ def _log(weights: Tensor) -> Tensor:
     return (weights / weights.detach()).log() + weights.detach().log()
 
 
-def _log_add(first: Tensor, second: Tensor) -> Tensor:
-    if not (first.requires_grad and torch.is_grad_enabled()):
-        return torch.logaddexp(first, second)
+def log_sum(terms: Sequence[Tensor]) -> Tensor:
+    if not (terms[0].requires_grad and torch.is_grad_enabled()):
+        return reduce(torch.logaddexp, terms)
     # The second derivative of torch.logaddexp is NaN for arguments that are far apart.
-    top = torch.maximum(first.detach(), second.detach())
-    return top + ((first - top).exp() + (second - top).exp()).log()
+    top = reduce(torch.maximum, map(Tensor.detach, terms))
+    return top + reduce(torch.add, ((term - top).exp() for term in terms)).log()

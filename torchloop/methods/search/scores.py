@@ -8,20 +8,30 @@ from torch import Tensor
 
 from torchloop.methods.route import Answer
 from torchloop.planning.structure import Group
-from torchloop.potentials import IsingPotentials, Potentials
+from torchloop.potentials import IsingPotentials, LabelPotentials, Potentials, PottsPotentials
 from torchloop.potentials.forms import LOG_ZERO
 from torchloop.status import Status
 from torchloop.support.indexing import constant, select
 
 
 def score(potentials: Potentials, states: Tensor) -> Tensor:
-    """``[B, S]`` for boolean ``states`` ``[N, B, S]``; ``-inf`` where a table has a zero."""
-    total = potentials.offset[:, None] + _signed_sum(potentials.fields, states)
+    """``[B, S]`` for ``states`` ``[N, B, S]``; ``-inf`` where a table has a zero."""
+    if isinstance(potentials, LabelPotentials):
+        unary = potentials.log_unary.gather(2, states.transpose(0, 1).long()).sum(1)
+    else:
+        unary = _signed_sum(potentials.fields, states)
+    total = potentials.offset[:, None] + unary
     for group in potentials.structure.groups:
         if isinstance(potentials, IsingPotentials):
             first, second = select(states, group.scopes, 0).unflatten(0, (-1, 2)).unbind(1)
             return total + _signed_sum(potentials.weights, first == second)
-        total = total + look_up(potentials, group, entries_of(group, states)).sum(0)
+        if isinstance(potentials, PottsPotentials):
+            first, second = select(states, group.scopes, 0).unflatten(0, (-1, 2)).unbind(1)
+            total = total + torch.where(first == second, potentials.weights.T[group.pairs, :, None], 0.0).sum(
+                0
+            )
+        else:
+            total = total + look_up(potentials, group, entries_of(group, states)).sum(0)
     return total.masked_fill(total < LOG_ZERO / 2, -math.inf)
 
 
@@ -44,8 +54,8 @@ def _signed_sum(weights: Tensor, is_up: Tensor) -> Tensor:
 def entries_of(group: Group, states: Tensor) -> Tensor:
     """``[factors, B, S]``: the entry of each factor's table that ``states`` ``[N, B, S]`` pick."""
     entries = torch.zeros((), dtype=torch.int64, device=states.device)
-    for slot in states[constant(group.scopes, states).T]:
-        entries = 2 * entries + slot
+    for size, slot in zip(group.shape, states[constant(group.scopes, states).T], strict=True):
+        entries = size * entries + slot.long()
     return entries
 
 

@@ -1,10 +1,11 @@
 """Variable elimination as a fixed list of contractions of two tables.
 
-A table is ``[2^variables, B]``. Tables are numbered: first the leaves, which are products of a few factors,
+A table is ``[entries, B]``. Tables are numbered: first the leaves, which are products of a few factors,
 then the result of each step.
 """
 
 import math
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from itertools import accumulate
 
@@ -14,11 +15,11 @@ from torchloop.planning.layout import Scope
 from torchloop.planning.structure import Structure
 from torchloop.support.caching import planned
 
-_LEAF_VARIABLES = 6
-# From this many variables on, a table waits for several sums and takes them in one matrix product.
-_LARGE = 12
+_LEAF_ENTRIES = 1 << 6
+# From this many entries on, a table waits for several sums and takes them in one matrix product.
+_LARGE = 1 << 12
 _MAX_DEFERRED = 4
-_MAX_SMALL = 10
+_MAX_SMALL = 1 << 10
 _SUMS_BETWEEN_RESCALINGS = 8
 # Up to this many entries, differentiation keeps every table instead of computing some again.
 _KEEP_ALL = 1 << 21
@@ -48,10 +49,7 @@ class Step:
     rescales: bool
     summed: Scope
     scope: Scope  # of the result
-
-    @property
-    def size(self) -> int:
-        return 1 << len(self.scope)
+    size: int  # its entries
 
     @property
     def operands(self) -> list[int]:
@@ -71,7 +69,8 @@ class Contractions:
 @planned
 def elimination_order(structure: Structure) -> Order:
     """For the variables that peeling leaves."""
-    return best_order(peel(structure)[1].adjacency)
+    core = peel(structure)[1]
+    return best_order(core.adjacency, core.sizes)
 
 
 @planned
@@ -83,7 +82,9 @@ def contractions(structure: Structure, matrix_products: bool) -> Contractions:
         if scope:
             factors[min(scope, key=position.__getitem__)].append(index)
     leaves = {variable: _pack(pool, factors[variable], position) for variable in order}
-    builder = _Builder([scope for variable in order for scope, _ in leaves[variable]], matrix_products)
+    builder = _Builder(
+        [scope for variable in order for scope, _ in leaves[variable]], pool.size, matrix_products
+    )
     waiting: dict[int, list[_Pending]] = {variable: [] for variable in order}
     numbers = iter(range(len(builder.scopes)))
     for variable in order:
@@ -101,7 +102,7 @@ def _pack(pool: TableScopes, factors: list[int], position: dict[int, int]) -> li
     packs: list[tuple[set[int], list[int]]] = []
     for factor in factors:
         scope = set(pool.scopes[factor])
-        if not packs or len(packs[-1][0] | scope) > _LEAF_VARIABLES:
+        if not packs or pool.size(packs[-1][0] | scope) > _LEAF_ENTRIES:
             packs.append((set(), []))
         packs[-1][0].update(scope)
         packs[-1][1].append(factor)
@@ -120,12 +121,14 @@ class _Pending:
 
 
 class _Builder:
-    def __init__(self, leaf_scopes: list[Scope], matrix_products: bool) -> None:
-        self.scopes, self.matrix_products = leaf_scopes, matrix_products
+    def __init__(
+        self, leaf_scopes: list[Scope], size: Callable[[Collection[int]], int], matrix_products: bool
+    ) -> None:
+        self.scopes, self.size, self.matrix_products = leaf_scopes, size, matrix_products
         self.steps: list[Step] = []
 
     def sum_out(self, variable: int, operands: list[_Pending]) -> _Pending:
-        *others, largest = sorted(operands, key=lambda operand: len(operand.scope))
+        *others, largest = sorted(operands, key=lambda operand: self.size(operand.scope))
         scope = largest.scope.union(*(other.scope for other in others)) - {variable}
         small = None
         for other in others:
@@ -140,13 +143,16 @@ class _Builder:
 
     def _has_room(self, pending: _Pending, extra: int) -> bool:
         assert pending.small is not None
-        large, small = len(self.scopes[pending.table]), {*self.scopes[pending.small], *self.scopes[extra]}
+        large, small = (
+            self.size(self.scopes[pending.table]),
+            {*self.scopes[pending.small], *self.scopes[extra]},
+        )
         return (
             self.matrix_products
             and large >= _LARGE
             and len(pending.deferred) < _MAX_DEFERRED
             and pending.sums < 2 * _SUMS_BETWEEN_RESCALINGS
-            and len(small) <= min(_MAX_SMALL, large - 4)
+            and self.size(small) <= min(_MAX_SMALL, large // 16)
         )
 
     def finish(self, pending: _Pending, rescales: bool) -> int:
@@ -155,12 +161,12 @@ class _Builder:
         return self._contract(pending.table, pending.small, pending.deferred, rescales)
 
     def _contract(self, left: int, right: int | None, summed: set[int], rescales: bool) -> int:
-        if right is not None and len(self.scopes[right]) > len(self.scopes[left]):
+        if right is not None and self.size(self.scopes[right]) > self.size(self.scopes[left]):
             left, right = right, left
         first, second = self.scopes[left], () if right is None else self.scopes[right]
         gone = [variable for variable in first if variable in summed]
         new = [variable for variable in second if variable not in first]
-        is_matrix_product = self.matrix_products and bool(second and gone) and len(first) >= _LARGE
+        is_matrix_product = self.matrix_products and bool(second and gone) and self.size(first) >= _LARGE
         if is_matrix_product:
             shared = [variable for variable in first if variable in second and variable not in summed]
             own = [variable for variable in first if variable not in second]
@@ -173,7 +179,9 @@ class _Builder:
             left_axes = [[variable for variable in run if variable in first] for run in runs]
             right_axes = [[variable for variable in run if variable in second] for run in runs]
         views = self._view(left, left_axes), None if right is None else self._view(right, right_axes)
-        self.steps.append(Step(*views, is_matrix_product, rescales, tuple(gone), tuple(scope)))
+        self.steps.append(
+            Step(*views, is_matrix_product, rescales, tuple(gone), tuple(scope), self.size(scope))
+        )
         self.scopes.append(tuple(scope))
         return len(self.scopes) - 1
 
@@ -181,7 +189,7 @@ class _Builder:
         scope = self.scopes[table]
         runs = [run for axis in axes for run in _runs(axis, scope)]
         stored = sorted(runs, key=lambda run: scope.index(run[0]))
-        split, shape = (tuple(1 << len(run) for run in part) for part in (stored, axes))
+        split, shape = (tuple(map(self.size, part)) for part in (stored, axes))
         return View(table, split, tuple(map(stored.index, runs)), shape)
 
 
@@ -198,8 +206,8 @@ def _runs(variables: list[int], *scopes: Scope) -> list[list[int]]:
 
 
 def _assemble(pool: TableScopes, members: list[list[int]], builder: _Builder) -> Contractions:
-    steps, sizes = builder.steps, [1 << len(scope) for scope in builder.scopes]
-    leaves = Products(pool.scopes, builder.scopes[: len(members)], members)
+    steps, sizes = builder.steps, [*map(pool.size, builder.scopes)]
+    leaves = Products(pool.scopes, builder.scopes[: len(members)], members, pool.sizes)
     inputs = [sum(sizes[table] for table in step.operands) for step in steps]
     changes = (step.size - used for step, used in zip(steps, inputs, strict=True))
     alive = list(accumulate(changes, initial=leaves.size))

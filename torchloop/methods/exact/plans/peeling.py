@@ -5,16 +5,17 @@ tensor operations. Tables lie end to end in one flat pool, the last variable of 
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, groupby
+from statistics import mode
 
 import torch
 from torch import Tensor
 
 from torchloop.methods.exact.plans.variable_order import Adjacency
-from torchloop.planning.layout import Scope, matching_entries, table_starts
+from torchloop.planning.layout import Scope, Sizes, matching_entries, table_size, table_starts
 from torchloop.planning.structure import Structure
 from torchloop.support.caching import planned
 from torchloop.support.indexing import IndexMap
@@ -23,18 +24,22 @@ from torchloop.support.ragged import padded_columns
 # A round touches the whole pool, so it must remove at least this many variables, and this share of them.
 _LEAST_COUNT = 8
 _LEAST_SHARE = 1 / 16
+_LARGEST_BUCKET = 1024  # A round keeps an index for each entry.
 
 
 class TableScopes:
     """The scopes of a pool's tables: by rising arity, no two on one set, and one for each variable alone."""
 
-    def __init__(self, scopes: Sequence[Scope]) -> None:
-        self.scopes = scopes
+    def __init__(self, scopes: Sequence[Scope], sizes: Sizes) -> None:
+        self.scopes, self.sizes = scopes, sizes
+
+    def size(self, scope: Collection[int]) -> int:
+        return table_size(scope, self.sizes)
 
     @cached_property
     def runs(self) -> list[tuple[int, int]]:
-        """``(arity, number of tables)``."""
-        return [(arity, len(list(run))) for arity, run in groupby(map(len, self.scopes))]
+        """``(entries of a table, number of tables)``."""
+        return [(size, len(list(run))) for size, run in groupby(map(self.size, self.scopes))]
 
     @cached_property
     def adjacency(self) -> Adjacency:
@@ -50,15 +55,20 @@ class Products:
     """Log-tables on ``targets``, each the sum of its ``members`` among the log-tables on ``sources``."""
 
     def __init__(
-        self, sources: Sequence[Scope], targets: Sequence[Scope], members: Sequence[Sequence[int]]
+        self,
+        sources: Sequence[Scope],
+        targets: Sequence[Scope],
+        members: Sequence[Sequence[int]],
+        sizes: Sizes,
     ) -> None:
-        source_starts, target_starts = table_starts(sources), table_starts(targets)
+        source_starts, target_starts = table_starts(sources, sizes), table_starts(targets, sizes)
         self.size = target_starts.pop()
-        read, write = matching_entries(
+        tables = (
             (sources[member], source_starts[member], target, start)
             for target, start, own in zip(targets, target_starts, members, strict=True)
             for member in own
         )
+        read, write = matching_entries(tables, sizes)
         self._writes: IndexMap | None = IndexMap(write, self.size)
         if max(map(len, members), default=0) * self.size <= 2 * len(read):
             # Evenly filled targets need one gather only: [fan-in, entries], padded with a row of zeros.
@@ -80,23 +90,35 @@ class Round:
     merge: Products  # the old pool followed by the buckets' sums -> the new pool
     pool: TableScopes
     scopes: Sequence[Scope]  # of the buckets
+    states: int  # of each variable that goes
 
 
 @planned
 def peel(structure: Structure) -> tuple[list[Round], TableScopes]:
     """The rounds, and what is left after them. They start from the fields followed by the factors."""
     singles = [(variable,) for variable in range(structure.num_variables)]
-    pool, rounds = TableScopes([*singles, *map(tuple, structure.scopes)]), []
-    while len(chosen := _loose(pool.adjacency)) >= max(_LEAST_COUNT, _LEAST_SHARE * len(pool.adjacency)):
+    sizes = None if structure.is_binary else structure.sizes
+    pool, rounds = TableScopes([*singles, *map(tuple, structure.scopes)], sizes), []
+    while len(chosen := _loose(pool)) >= max(_LEAST_COUNT, _LEAST_SHARE * len(pool.adjacency)):
         rounds.append(_remove(pool, chosen))
         pool = rounds[-1].pool
     return rounds, pool
 
 
-def _loose(adjacency: Adjacency) -> list[int]:
-    """Variables, no two adjacent, whose removal leaves a minor of the graph and so cannot widen it."""
-    chosen, blocked = [], set[int]()
-    few = [node for node, others in adjacency.items() if len(others) <= 3]
+def _loose(pool: TableScopes) -> list[int]:
+    """Variables, no two adjacent, whose removal leaves a minor of the graph and so cannot widen it.
+
+    They all have the number of states that is most common among such variables.
+    """
+    adjacency, chosen, blocked = pool.adjacency, [], set[int]()
+    few = [
+        node
+        for node, others in adjacency.items()
+        if len(others) <= 1 or (len(others) <= 3 and pool.size([node, *others]) <= _LARGEST_BUCKET)
+    ]
+    if few and pool.sizes:
+        states = mode(pool.sizes[node] for node in few)
+        few = [node for node in few if pool.sizes[node] == states]
     for node in sorted(few, key=lambda node: len(adjacency[node])):
         others = adjacency[node]
         if node not in blocked and (len(others) < 3 or any(others & adjacency[other] for other in others)):
@@ -115,11 +137,12 @@ def _remove(pool: TableScopes, chosen: list[int]) -> Round:
     merged = defaultdict(list)
     for index in (*kept, *range(len(pool.scopes), len(sources))):
         merged[tuple(sorted(sources[index]))].append(index)
-    scopes = sorted(merged, key=len)
+    scopes = sorted(merged, key=lambda scope: (len(scope), pool.size(scope)))
     targets = [(*scope, node) for scope, node in zip(sums, chosen, strict=True)]
     return Round(
-        Products(pool.scopes, targets, list(buckets.values())),
-        Products(sources, scopes, [merged[scope] for scope in scopes]),
-        TableScopes(scopes),
+        Products(pool.scopes, targets, list(buckets.values()), pool.sizes),
+        Products(sources, scopes, [merged[scope] for scope in scopes], pool.sizes),
+        TableScopes(scopes, pool.sizes),
         targets,
+        pool.size(chosen[:1]),
     )

@@ -29,18 +29,20 @@ def stages(structure: Structure) -> list[Stage]:
     rounds, core = peel(structure)
     steps = contractions(structure, False).steps if core.adjacency else []
     buckets = [[step.scope + step.summed] for step in steps if step.summed]
-    return list(map(_stage, [*(peeled.scopes for peeled in rounds), *buckets]))
+    sizes = np.array(structure.sizes)
+    return [_stage(each, sizes) for each in (*(peeled.scopes for peeled in rounds), *buckets)]
 
 
-def _stage(buckets: Sequence[Scope]) -> Stage:
+def _stage(buckets: Sequence[Scope], sizes: np.ndarray) -> Stage:
     """Each of ``buckets`` lists a variable's parents, and then the variable."""
     counts = np.array([len(scope) - 1 for scope in buckets])
     padded = [[*scope[-2::-1], *[0] * (counts.max() + 1 - len(scope))] for scope in buckets]
-    place = np.arange(counts.max())[:, None]
+    parents, is_used = np.array(padded, np.int64).T.copy(), np.arange(counts.max())[:, None] < counts
+    radices = np.where(is_used, sizes[parents], 1)
     return Stage(
         np.array([scope[-1] for scope in buckets]),
-        np.array(padded, np.int64).T.copy(),
-        ((place < counts) << place)[..., None, None],
-        run_starts(1 << counts)[:, None, None],
-        int((1 << counts).sum()),
+        parents,
+        (is_used * radices.cumprod(0) // radices)[..., None, None],
+        run_starts(radices.prod(0))[:, None, None],
+        int(radices.prod(0).sum()),
     )

@@ -7,9 +7,11 @@ greedy fill finds the branches of an irregular graph. Several are tried, for lon
 import heapq
 import math
 import random
+import statistics
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+from torchloop.planning.layout import Sizes, table_size
 from torchloop.support.traversal import BreadthFirst
 
 Adjacency = dict[int, set[int]]
@@ -26,7 +28,7 @@ _MAX_TRIES = 24
 @dataclass(frozen=True)
 class Order:
     variables: list[int]
-    width: int  # the most variables in a table that a sum leaves behind
+    width: int  # the most variables in a table that a sum leaves behind; with many states, log2 of its size
     entries: float  # of all those tables together
 
 
@@ -35,31 +37,36 @@ def _cost(width: int, entries: float) -> float:
     return entries * 2 ** (min(width, MAX_WIDTH) / 2)
 
 
-def best_order(adjacency: Adjacency) -> Order:
+def best_order(adjacency: Adjacency, sizes: Sizes = None) -> Order:
     """The cheapest order found for each component. Past ``MAX_WIDTH`` only its ``width`` is meaningful."""
     variables, width, entries = list[int](), 0, 0.0
     rising = {node: sorted(others) for node, others in adjacency.items()}
     for component in BreadthFirst(rising).forest():
         own = {node: rising[node] for node in component}
-        order = _order_component({node: adjacency[node] for node in sorted(component)}, own, component[-1])
+        order = _order_component(
+            {node: adjacency[node] for node in sorted(component)}, own, component[-1], sizes
+        )
         variables += order.variables
         width, entries = max(width, order.width), entries + order.entries
     return Order(variables, width, entries)
 
 
-def _order_component(adjacency: Adjacency, rising: dict[int, list[int]], far: int) -> Order:
+def _order_component(adjacency: Adjacency, rising: dict[int, list[int]], far: int, sizes: Sizes) -> Order:
     levels = BreadthFirst(rising).tree(far)
-    best = Order(levels, _frontier_width(adjacency, levels), math.inf)
+    typical = 1.0 if sizes is None else statistics.fmean(math.log2(sizes[node]) for node in levels)
+    width = math.ceil(typical * _frontier_width(adjacency, levels))
+    best = Order(levels, width, math.inf)
     if best.width > MAX_WIDTH and len(levels) > 2 * _SAMPLE:
         part = set(BreadthFirst(rising).tree(levels[len(levels) // 2])[:_SAMPLE])
-        if best_order({node: adjacency[node] & part for node in part}).width > MAX_WIDTH:
+        if best_order({node: adjacency[node] & part for node in part}, sizes).width > MAX_WIDTH:
             return best
     for tries, candidate in enumerate(_candidates(adjacency, levels), 1):
-        best = _measure(adjacency, candidate, _cost(best.width, best.entries)) or best
+        best = _measure(adjacency, sizes, candidate, _cost(best.width, best.entries)) or best
         at_stake = best.entries if best.entries < math.inf else 0 if len(levels) > 1000 else math.inf
         if tries >= _MAX_TRIES or (tries >= 4 and at_stake < tries * len(levels) * _ENTRIES_PER_TRY):
             break
-    return best
+    # No order was within the limit, whatever the guess at the width says.
+    return best if best.entries < math.inf else Order(levels, max(width, MAX_WIDTH + 1), math.inf)
 
 
 def _candidates(adjacency: Adjacency, levels: list[int]) -> Iterator[Iterable[int]]:
@@ -74,7 +81,7 @@ def _candidates(adjacency: Adjacency, levels: list[int]) -> Iterator[Iterable[in
         yield _least_fill(adjacency, generator)
 
 
-def _measure(adjacency: Adjacency, order: Iterable[int], to_beat: float) -> Order | None:
+def _measure(adjacency: Adjacency, sizes: Sizes, order: Iterable[int], to_beat: float) -> Order | None:
     """The order's cost, with its variables rearranged so that each branch is finished before the next."""
     tables: dict[int, list[tuple[int, set[int]]]] = {}  # variable -> the tables left behind that hold it
     children: dict[int, list[int]] = {}
@@ -88,8 +95,9 @@ def _measure(adjacency: Adjacency, order: Iterable[int], to_beat: float) -> Orde
                 children[node].append(child)
                 scope |= table
         scope.discard(node)
-        width = max(width, len(scope))
-        if width > MAX_WIDTH or _cost(width, entries := entries + (1 << len(scope))) >= to_beat:
+        size = table_size(scope, sizes)
+        width = max(width, (size - 1).bit_length())
+        if width > MAX_WIDTH or _cost(width, entries := entries + size) >= to_beat:
             return None
         for other in scope:
             tables.setdefault(other, []).append((node, scope))
