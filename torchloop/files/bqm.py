@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,9 @@ def parse_bqm(path: str, data: bytes) -> Energy:
             raise ValueError(f"its version is {version}, and 1 and 2 are known")
         header = section()
         size, count = header["shape"]
+        for name in ("dtype", "itype", "ntype"):
+            if not re.fullmatch(r"(float|u?int)(8|16|32|64)", header[name]):
+                raise ValueError(f"its {name} is {header[name]!r:.40}")
         offset = take(header["dtype"])[0]
         linear = take([("first", header["ntype"]), ("bias", header["dtype"])], size)
         neighbours = take([("other", header["itype"]), ("bias", header["dtype"])], 2 * count)

@@ -28,7 +28,7 @@ from torchloop.files.text import Text, quote
 from torchloop.files.tokens import NUMBER
 
 UNWEIGHTED = "the edges have no weights, so every coupling is 1"
-_ATTRIBUTES = re.compile(r'"?(\{.*\})[\s",;]*$')
+_ATTRIBUTES = re.compile(r'[^{]*+(\{.*\})[\s",;]*+$')
 _ONE_WEIGHT = re.compile(rf"\{{'weight': ({NUMBER.pattern})\}}")
 _NUMPY_SCALAR = re.compile(r"\bnp\.\w+\(([^()]*)\)")
 _NOT_LITERAL = (SyntaxError, ValueError, TypeError, MemoryError, RecursionError)
@@ -130,15 +130,25 @@ def _is_number(cell: str) -> bool:
 
 def _cells(line: str, separator: str | None) -> tuple[list[str], str | None]:
     """A row's cells, with a tuple in one piece; and its attributes, for which the last cell stands in."""
-    attributes = _ATTRIBUTES.search(line) if "}" in line else None
-    line = line[: attributes.start()] + "0" if attributes else line
-    cells: list[str] = []
-    for cell in split_cells(line, separator):
-        if cells and cells[-1].startswith("(") and cells[-1].count("(") > cells[-1].count(")"):
-            cells[-1] += (separator or " ") + cell
-        else:
-            cells.append(cell)
-    return cells, attributes[1] if attributes else None
+    attributes = _ATTRIBUTES.match(line) if "}" in line else None
+    line = line[: attributes.start(1)].removesuffix('"') + "0" if attributes else line
+    cells = split_cells(line, separator)
+    return _with_whole_tuples(cells, separator) if "(" in line else cells, attributes[
+        1
+    ] if attributes else None
+
+
+def _with_whole_tuples(cells: list[str], separator: str | None) -> list[str]:
+    groups: list[list[str]] = []
+    depth = 0  # of the parentheses that are open, in a cell that starts with one
+    for cell in cells:
+        if depth <= 0:
+            groups.append([])
+            depth = 0
+        groups[-1].append(cell)
+        if groups[-1][0].startswith("("):
+            depth += cell.count("(") - cell.count(")")
+    return [(separator or " ").join(group) for group in groups]
 
 
 def _take_first_row(line: str, layout: Layout) -> bool:

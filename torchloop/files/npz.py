@@ -15,6 +15,8 @@ from torchloop.files.contents import MAX_ISOLATED, Contents, FileChanged, FileEr
 
 FORMAT_VERSION = 1
 MAX_SCOPE_ENTRIES = 2**26
+# The edges of a real graph differ, so they do not pack a hundred entries into a byte.
+_ALWAYS_UNPACKED_ENTRIES = 2**17
 _ALIASES = {"scopes": "edges", "J": "couplings", "h": "fields"}
 _KINDS = {
     "couplings": ("couplings", "fields", "evidence"),
@@ -113,6 +115,8 @@ class StoredArray:
     def whole_numbers(self, limit: int) -> np.ndarray:
         if math.prod(self.stored_shape) > limit:
             raise self.error(f"has shape {list(self.stored_shape)}; the limit is {limit:,} entries")
+        if math.prod(self.stored_shape) > max(_ALWAYS_UNPACKED_ENTRIES, 100 * self._member.compress_size):
+            raise self.error(f"unpacks to {self.shape[1]:,} entries from very few bytes; use numpy.savez")
         values = self[0:1].reshape(self.stored_shape)
         if not ((values >= 0) & (values < 2**53) & (values == np.floor(values))).all():
             raise self.error("must hold whole numbers from 0")
@@ -124,8 +128,9 @@ class StoredArray:
             values = self._read_fortran(start, stop) if self._is_fortran else self._read(start, stop)
         if stop == self.shape[0]:
             self.close()
-        values = np.array(values, dtype=np.float64, order="C").reshape(stop - start, self.shape[1])
-        values *= self.scale
+        with np.errstate(over="ignore", invalid="ignore"):  # The solver flags what is not finite.
+            values = np.array(values, dtype=np.float64, order="C").reshape(stop - start, self.shape[1])
+            values *= self.scale
         return values
 
     def close(self) -> None:

@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from torchloop.errors import TorchloopError, require_choice
 from torchloop.files.bqm import parse_bqm
 from torchloop.files.contents import Contents
@@ -44,7 +46,8 @@ class ReadOptions:
 
 
 def parse(path: str, options: ReadOptions) -> Contents:
-    kind, found = _parse_model(path, options)
+    with np.errstate(over="ignore", invalid="ignore"):  # What overflows is refused below.
+        kind, found = _parse_model(path, options)
     if isinstance(found, Energy):
         contents = to_contents(
             path, found, convention=options.convention, beta=options.beta, vartype=options.vartype

@@ -7,14 +7,21 @@ import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from torchloop.errors import TorchloopError
-from torchloop.files.contents import FileNotice
+from torchloop.files.contents import Contents, FileError, FileNotice
+from torchloop.files.npz import StoredArray
 from torchloop.files.parsing import Evidence, ReadOptions, parse
 
 if TYPE_CHECKING:
     import torch
 
     from torchloop.models import FactorGraph, Ising
+
+# An array that all instances share is repeated for each, so a small file could ask for any amount of memory.
+# A batch may always take the first size, and otherwise the second times the size of its file.
+ALWAYS_LOADED_BYTES, MAX_GROWTH = 2**28, 10_000
 
 
 def read(
@@ -63,10 +70,29 @@ def read(
 
     require_floating(dtype)
     device = require_device("cpu" if device is None else device)
-    plan = build_plan(contents.topology)
-    model = build_model(plan, contents.rows(0, contents.count), contents.batch_shape, device, dtype)
+    try:
+        plan = build_plan(contents.topology)
+    except TorchloopError as error:
+        raise FileError(name, None, str(error)) from None
+    _check_size(name, contents)
+    rows = contents.rows(0, contents.count)
+    if "evidence" in rows and len(others := rows["evidence"][~np.isin(rows["evidence"], (-1, 0, 1))]):
+        raise FileError(name, None, f"`evidence` holds {others[0]:g}; expected 0, 1, or -1 where unobserved")
+    model = build_model(plan, rows, contents.batch_shape, device, dtype)
     notices = [contents.convention] if contents.convention and convention is None else []
     notices += contents.notices if plan.is_embeddable else [*contents.notices, NONPLANAR_NOTICE]
     for notice in notices:
         warnings.warn(f"{name}: {notice}", FileNotice, stacklevel=2)
     return model.condition(evidence) if is_array else model
+
+
+def _check_size(path: str, contents: Contents) -> None:
+    size = 8 * contents.count * sum(array.shape[1] for array in contents.arrays.values())
+    is_archive = any(isinstance(array, StoredArray) for array in contents.arrays.values())
+    if is_archive and size > max(ALWAYS_LOADED_BYTES, MAX_GROWTH * os.path.getsize(path)):
+        raise FileError(
+            path,
+            None,
+            f"its {contents.count:,} instances would take {size >> 20:,} MiB; use `torchloop solve`, which "
+            "reads a part at a time, or build the model from numpy.load",
+        )

@@ -55,6 +55,7 @@ _COMMENT, _COMMENT_BUT_C = (
     for marks in (f"%|//|```|{_LONE_C}", "%|//|```")
 )
 _SEPARATOR_HINT = re.compile(r'"?sep=.[ \t,;"]*$', re.IGNORECASE | re.MULTILINE)  # a first line for Excel
+_CONTENT = re.compile(r'[^ \t\f,;"\n]')
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
@@ -83,11 +84,13 @@ class Text:
     def lines(self, start: int = 0) -> Iterator[tuple[int, int, str]]:
         """Number, offset and text of each line that holds more than separators, from offset `start` on."""
         number, body = self.line_at(start), self.body
-        while start < len(body):
-            end = body.find("\n", start)
+        while content := _CONTENT.search(body, start):
+            first = content.start()
+            if skipped := body.count("\n", start, first):
+                number, start = number + skipped, body.rfind("\n", start, first) + 1
+            end = body.find("\n", first)
             end = len(body) if end < 0 else end
-            if body[start:end].strip(' \t\f,;"'):
-                yield number, start, body[start:end]
+            yield number, start, body[start:end]
             number, start = number + 1, end + 1
 
     def check_decimal_commas(self, numbers: Iterable[str], start: int) -> None:

@@ -1,0 +1,64 @@
+"""Any bytes give a model or a `FileError`, in bounded memory. `bench.fuzzing` also checks the time."""
+
+import io
+import tracemalloc
+import zipfile
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+
+from torchloop.files import FileError
+
+from .fuzzing import SEEDS, files, most_bytes, npz_members, outcome, packed
+
+
+@pytest.mark.parametrize("name", SEEDS)
+def test_every_seed_is_a_sound_file(tmp_path, name):
+    assert outcome(tmp_path, name, SEEDS[name]).plan.num_variables >= 2
+
+
+@settings(
+    max_examples=500, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+@given(file=files(most_copies=2000))
+def test_any_bytes_give_a_model_or_a_file_error(tmp_path, file):
+    tracemalloc.start()
+    try:
+        found = outcome(tmp_path, *file)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < most_bytes(file[1])
+    assert found.reason if isinstance(found, FileError) else found.plan.num_variables >= 0
+
+
+def archive(**arrays):
+    return packed(npz_members(**arrays))
+
+
+def repacked_by_bzip2():
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_BZIP2) as file:
+        for name, data in npz_members(edges=[(0, 1)], J=[1.0]).items():
+            file.writestr(name, data)
+    return buffer.getvalue()
+
+
+FOUND = {
+    "`evidence` holds 7": ("m.npz", archive(edges=[(0, 1)], J=[1], evidence=[7, 0])),
+    "instances are empty": ("m.npz", archive(edges=np.zeros((0, 2)), J=np.zeros((10**12, 0)))),
+    "from very few bytes": ("m.npz", archive(edges=np.zeros((10**6, 2), "b"), J=np.zeros(10**6, "b"))),
+    "would take 3,052 MiB": (
+        "m.npz",
+        archive(edges=[(0, 1)] * 20000, J=np.zeros(20000, "b"), h=np.zeros((20000, 2), "b")),
+    ),
+    "size has no bound": ("m.npz", repacked_by_bzip2()),
+    "dtype is 'complex'": ("m.bqm", SEEDS["m.bqm"].replace(b"float64", b"complex")),
+    "overflow": ("m.qpbo", b"2 1\n1 2 1.7e308\n"),
+    "found no rows": ("m.txt", b"( {" * 30000 + b"}x\n"),
+}
+
+
+@pytest.mark.parametrize("said", FOUND)
+def test_files_that_ask_too_much_are_refused(tmp_path, said):
+    assert said in outcome(tmp_path, *FOUND[said]).reason
