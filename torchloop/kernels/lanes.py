@@ -11,11 +11,11 @@ Indices count elements of a C-contiguous array, and nothing here checks bounds.
 
 import operator
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
@@ -37,6 +37,10 @@ unrollable = private_numba.unrollable
 
 VECTOR_BYTES = 64
 _INDEX = types.intp
+# These two describe the host, and only ever choose between ways of computing the same thing.
+HAS_WIDE_REGISTERS = bool(binding.get_host_cpu_features().get("avx512f"))
+# Zen 5 divides eight doubles in four cycles, which beats refining a reciprocal.
+_HAS_FAST_DIVIDER = binding.get_host_cpu_name() == "znver5"
 
 
 def lane_token(width: int) -> tuple[float, ...]:
@@ -103,6 +107,10 @@ def _compiled_only(name: str, arity: int, emit: Callable[..., Any], with_context
     return function
 
 
+def _divide(context: Any, x: Floats, y: Floats, quicker: bool) -> Floats:
+    return x.quotient(y, has_avx512(context) and quicker != _HAS_FAST_DIVIDER)
+
+
 for _name in ("add", "sub", "mul", "truediv"):
     _define(getattr(operator, _name), 2, getattr(operator, _name))
     _define(getattr(operator, "i" + _name), 2, getattr(operator, _name))
@@ -119,7 +127,10 @@ sqrt = _compiled_only("sqrt", 1, lambda x: x.call("sqrt"))
 exp = _compiled_only("exp", 1, Floats.exp)
 expm1 = _compiled_only("expm1", 1, lambda x: x.exp(minus_one=True))
 log = _compiled_only("log", 1, Floats.log)
-quotient = _compiled_only("quotient", 2, lambda context, x, y: x.quotient(y, has_avx512(context)), True)
+# Both are x / y, to the last bit or so. The first is the quicker. Where the processor has two ways to divide,
+# the second takes the other, so that the two can run side by side.
+quotient = _compiled_only("quotient", 2, partial(_divide, quicker=True), True)
+second_quotient = _compiled_only("second_quotient", 2, partial(_divide, quicker=False), True)
 
 
 @instruction(lambda a, b: types.boolean(a, a))
@@ -177,6 +188,12 @@ def buffers(site: Site, scratch: Any, like: Any) -> Any:
     return pack(site.builder, [site.builder.bitcast(array, site.result.element) for array in scratch])
 
 
+@instruction(lambda array, index: types.CPointer(array.dtype)(array, _INDEX))
+def pointer(site: Site, array: Any, index: Any) -> Any:
+    """``array.flat[index:]`` as one address, which is cheaper to pass to a subroutine and to index."""
+    return site.builder.gep(array, [index])
+
+
 def _vector_at(builder: Any, array: Any, index: Any, vector: Any) -> Any:
     return builder.bitcast(builder.gep(array, [index]), vector.as_pointer())
 
@@ -225,10 +242,15 @@ def exchange(site: Site, array: Any, places: Any, new: Any) -> Any:
     return old
 
 
+def _width_of(kind: Any) -> int:
+    """Of lanes, or of a buffer of them."""
+    return getattr(kind, "dtype", kind).width
+
+
 def _strided(site: Site, array: Any, start: Any, stride: Any, count: Any) -> list[Any]:
     builder = site.builder
     first, last = builder.gep(array, [start]), builder.sub(count, count.type(1))
-    positions = [count.type(position) for position in range(site.types[4].width)]
+    positions = [count.type(position) for position in range(_width_of(site.types[4]))]
     steps = [builder.select(builder.icmp_signed("<", step, last), step, last) for step in positions]
     return [builder.gep(first, [builder.mul(step, stride)]) for step in steps]
 
@@ -246,6 +268,26 @@ def scatter(site: Site, array: Any, start: Any, stride: Any, count: Any, value: 
     lanes = take_apart(site.builder, value)
     for address in reversed(_strided(site, array, start, stride, count)):
         site.builder.store(lanes.pop(), address)
+
+
+@instruction(lambda array, start, stride, count, lanes, at: types.void(array, *[_INDEX] * 3, lanes, _INDEX))
+def gather_square(site: Site, array: Any, start: Any, stride: Any, count: Any, lanes: Any, at: Any) -> None:
+    """``lanes[at + j] = gather(array, start + j, ...)`` for as many j as there are lanes, by shuffles."""
+    builder, vector = site.builder, site.context.get_value_type(site.types[4].dtype)
+    addresses = _strided(site, array, start, stride, count)
+    rows = [builder.load(builder.bitcast(address, vector.as_pointer()), align=8) for address in addresses]
+    for j, column in enumerate(transpose(builder, rows)):
+        builder.store(column, builder.gep(lanes, [builder.add(at, at.type(j))]))
+
+
+@instruction(lambda array, start, stride, count, lanes, at: types.void(array, *[_INDEX] * 3, lanes, _INDEX))
+def scatter_square(site: Site, array: Any, start: Any, stride: Any, count: Any, lanes: Any, at: Any) -> None:
+    """The reverse of ``gather_square``."""
+    builder, addresses = site.builder, _strided(site, array, start, stride, count)
+    places = [builder.gep(lanes, [builder.add(at, at.type(j))]) for j in range(len(addresses))]
+    rows = transpose(builder, [builder.load(place) for place in places])
+    for row, address in zip(reversed(rows), reversed(addresses), strict=True):
+        builder.store(row, builder.bitcast(address, row.type.as_pointer()), align=8)
 
 
 @instruction(lambda counter, amount: types.int64(counter, types.int64))

@@ -44,7 +44,7 @@ def shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
 def transpose(builder: Any, rows: list[Any]) -> list[Any]:
     """Of a square whose entries may span several lanes. Each round exchanges one bit of the row number with
     the same bit of the column number."""
-    size, count = len(rows), rows[0].type.count
+    size, count = len(rows), getattr(rows[0].type, "count", 1)
     for bit in (1 << power for power in range(size.bit_length() - 1)):
         gap = bit * count // size
         low = [count + lane - gap if lane & gap else lane for lane in range(count)]
@@ -146,12 +146,13 @@ class Floats:
         series = ratio * _polynomial(ratio * ratio, [2 / odd for odd in range(1, 23, 2)])
         return whole * _LN2_HIGH + (whole * _LN2_LOW + series)
 
-    def quotient(self, divisor: "Floats", has_avx512: bool) -> "Floats":
+    def quotient(self, divisor: "Floats", by_reciprocal: bool) -> "Floats":
         """For normal numbers, to the last bit or so, and exactly 1 for equal ones.
 
-        AVX-512's 14-bit reciprocal and two Newton steps take a third of the time of its division.
+        ``by_reciprocal`` needs AVX-512. Its 14-bit reciprocal and two Newton steps can take a third of the
+        time of its division.
         """
-        if not (has_avx512 and self.width == 8):
+        if not (by_reciprocal and self.width == 8):
             return self / divisor
         operands = [divisor.value, self.like(0).value, ir.IntType(8)(-1)]
         inverse = self.like(call(self.builder, "llvm.x86.avx512.rcp14.pd.512", self.value.type, operands))
