@@ -189,10 +189,11 @@ def has_two_phases(potentials: IsingPotentials, context: Context) -> Tensor:
     strongest, field = survey[context.engine](potentials).unbind(1)
     # Weak couplings have a single fixed point.
     wanted = (field > 0) & ((potentials.structure.max_degree - 1) * strongest.tanh() >= 1)
-    return wanted & _leans_attractive(potentials) if wanted.any() else wanted
+    return wanted & leans_attractive[context.engine](potentials) if wanted.any() else wanted
 
 
-def _leans_attractive(potentials: IsingPotentials) -> Tensor:
+@Operation
+def leans_attractive(potentials: IsingPotentials) -> Tensor:
     """``[B]``: whether in some patch the negative couplings are too few to stop the spins from aligning.
 
     The verdict changes only where that order is about to go anyway, so the extra starts make no jump there.

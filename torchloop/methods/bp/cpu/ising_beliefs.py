@@ -16,6 +16,7 @@ from torchloop.kernels.lanes import (
     kernel,
     log,
     maximum,
+    num_lanes,
     power_of_two,
     quotient,
     scatter,
@@ -23,7 +24,7 @@ from torchloop.kernels.lanes import (
     subroutine,
     zero,
 )
-from torchloop.kernels.rows import load_rows, next_block, store_rows
+from torchloop.kernels.rows import fetch_ahead, load_rows, next_block, store_rows
 from torchloop.sparse.cpu.linear_solve import solve_fronts
 
 _LN2 = math.log(2)
@@ -38,6 +39,7 @@ def _load_cavities(
     for leg in range(len(receivers)):
         totals[receivers[leg]] += cavity[leg]
     for leg in range(len(receivers)):
+        fetch_ahead(messages, first + count, num_lanes(nothing), leg)
         cavity[leg] = exp(2.0 * (totals[receivers[leg]] - cavity[leg]))
 
 
@@ -53,31 +55,38 @@ def bethe_ising(token: Any, counter: Any, scratch: Any, receivers: Any, inputs: 
     """``Z_BP = prod_i e^-h (1 + P_i) * prod_e e^-J (w + A + B + wAB) / ((1 + P_i)(1 + P_j))``."""
     (couplings, fields, messages), (log_z, correlations) = inputs, outputs
     nothing, num_edges = zero(token), couplings.shape[1]
-    totals, cavity = buffers(scratch, nothing)
+    totals, cavity, weights, gaps = buffers(scratch, nothing)
     while True:
         first, count = next_block(counter, len(token), len(log_z))
         if count == 0:
             return
         load_rows(fields, first, count, totals, nothing)
+        load_rows(couplings, first, count, weights, nothing)
         linear, lost, product, twos = nothing, nothing, nothing + 1.0, nothing
         for variable in range(fields.shape[1]):
             linear, lost = _plus(linear, lost, -totals[variable])
         _load_cavities(receivers, messages, first, count, totals, cavity, nothing)
+        for variable in range(fields.shape[1]):
+            fetch_ahead(fields, first + count, len(token), variable)
+            totals[variable] = 1.0 + exp(2.0 * totals[variable])
         # Powers of two are taken out of each term first, which keeps the running product's chain short.
         for variable in range(fields.shape[1]):
-            term = totals[variable] = 1.0 + exp(2.0 * totals[variable])
-            product, twos = _times(product, twos, term, variable)
+            product, twos = _times(product, twos, totals[variable], variable)
         for edge in range(num_edges):
-            coupling = gather(couplings, first * num_edges + edge, num_edges, count, nothing)
-            weight, gap = _weight(coupling)
+            fetch_ahead(couplings, first + count, len(token), edge)
+            linear, lost = _plus(linear, lost, -weights[edge])
+            weights[edge], gaps[edge] = _weight(weights[edge])
+        for edge in range(num_edges):
+            fetch_ahead(correlations, first, len(token), edge)
+            weight = weights[edge]
             a, b = cavity[2 * edge], cavity[2 * edge + 1]
             a_up, b_up = weight * a + 1.0, weight * b + 1.0
             norm = totals[receivers[2 * edge]] * totals[receivers[2 * edge + 1]]
             product, twos = _times(product, twos, quotient(a_up * b + (a + weight), norm), edge)
-            linear, lost = _plus(linear, lost, -coupling)
             if correlations.shape[1]:
                 spread = sqrt(quotient(a, a_up * (a + weight)) * quotient(b, b_up * (b + weight)))
-                scatter(correlations, first * num_edges + edge, num_edges, count, gap * spread)
+                gaps[edge] *= spread
+        store_rows(gaps, correlations, first, count)
         scatter(log_z, first, 1, count, linear + _LN2 * twos + (lost + log(product)))
 
 

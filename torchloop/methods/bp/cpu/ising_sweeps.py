@@ -13,12 +13,19 @@ from torchloop.kernels.lanes import (
     claim,
     exp,
     gather,
+    if_equal,
     kernel,
+    load,
     log,
     maximum,
     minimum,
+    num_lanes,
+    pointer,
+    prefetch,
     quotient,
     scatter,
+    second_quotient,
+    store,
     subroutine,
     zero,
 )
@@ -67,25 +74,32 @@ def sweep_ising(
         for index in range(len(scratch[copy]) // width):
             ones[index] = nothing + 1.0
     for lane in range(width):
-        state[ROW * width + lane] = -1
+        state[ROW * width + lane], state[DONE * width + lane] = -1, 0
     current, exhausted = 2, False
     while True:
-        busy, measure = False, False
+        busy = measure = refilled = False
         for lane in range(width):
             if state[ROW * width + lane] < 0 and not exhausted:
                 row = claim(counter, 1)
                 exhausted = row >= len(fields)
                 if not exhausted:
                     begin(state, lane, width, row)
-                    _load(couplings, row, scratch[0], lane, width, nothing)
-                    _load(fields, row, scratch[1], lane, width, nothing)
-                    _load_messages(wiring, couplings, start, row, scratch[1], scratch[current], lane, width)
+                    _load(couplings, row, scratch[0], lane, width)
+                    _load(fields, row, scratch[1], lane, width)
+                    refilled = True
+                    if len(start):
+                        _load_messages(
+                            wiring, couplings, start, row, scratch[1], scratch[current], lane, width
+                        )
             if state[ROW * width + lane] >= 0:
                 state[DONE * width + lane] += 1
                 busy, measure = True, measure or is_checked(int(state[DONE * width + lane]), limits)
         if not busy:
             return
         old = buffer(scratch[current], nothing)
+        if refilled and not len(start):
+            sweeps = gather(state, DONE * width, 1, width, nothing)
+            _start_uniform(len(wiring.links), fields.shape[1], biases, old, sweeps)
         current = 5 - current if parallel else current
         new = buffer(scratch[current], nothing)
         if not measure and damping == 0:
@@ -96,7 +110,7 @@ def sweep_ising(
         for lane in range(width):
             row, done = int(state[ROW * width + lane]), int(state[DONE * width + lane])
             if row >= 0 and is_checked(done, limits) and has_ended(state, lane, width, limits):
-                _store(wiring, scratch[current], lane, width, messages, row, nothing)
+                _store(scratch[current], lane, width, messages, row)
                 iterations[row], residuals[row] = done, state[RESIDUAL * width + lane]
                 state[ROW * width + lane] = -1
 
@@ -104,70 +118,82 @@ def sweep_ising(
 @subroutine
 def _sweep(wiring: Any, weights: Any, biases: Any, old: Any, new: Any, damping: Any, nothing: Any) -> Any:
     """Returns the residual. A ``damping`` of None compiles a faster sweep that neither damps nor measures."""
-    links, totals, slot = wiring.links, len(wiring.legs), 0
+    variables, links, position = pointer(wiring.variables, 0), pointer(wiring.links, 0), 0
+    old_totals, new_totals = pointer(old, len(wiring.links)), pointer(new, len(wiring.links))
     highest = lowest = nothing + 1.0
     for visit in range(len(wiring.variables)):
-        variable, end = wiring.variables[visit], wiring.ends[visit]
+        variable, is_last = variables[visit], False
         product = biases[variable]
-        while slot < end:
-            weight, received = weights[links[slot, 0]], old[links[slot, 1]]
-            total = old[totals + links[slot, 2]]
+        while not is_last:
+            leg, sender, is_last = _unpack(links[position])
+            weight, received, total = weights[leg >> 1], old[leg ^ 1], old_totals[sender]
             message = quotient(weight * total + received, total + weight * received)
             if damping is not None:
-                change = message / old[slot]
+                change = second_quotient(message, old[leg])
                 highest, lowest = maximum(highest, change), minimum(lowest, change)
                 if damping != 0:
                     message = message * exp(-damping * log(change))
-            new[slot] = message
+            new[leg] = message
             product = product * message
-            slot += 1
-        new[totals + variable] = product
+            position += 1
+        new_totals[variable] = product
     return nothing if damping is None else 0.5 * log(maximum(highest, 1.0 / lowest))
 
 
 @subroutine
-def _load(source: Any, row: int, target: Any, lane: int, width: int, nothing: Any) -> None:
-    """``exp(2x)`` of one row into one lane, vectorised along the row."""
-    count = source.shape[1]
-    whole = count - count % width
-    for first in range(0, whole, width):
-        values = exp(2.0 * gather(source, row * count + first, 1, width, nothing))
-        scatter(target, first * width + lane, width, width, values)
+def _unpack(link: int) -> tuple[int, int, bool]:
+    """A message's leg, the variable that sends it, and whether it is the last into its receiver."""
+    return link & 0xFFFFFFFF, link >> 32 & 0x7FFFFFFF, link < 0
+
+
+@subroutine
+def _load(source: Any, row: int, target: Any, lane: int, width: int) -> None:
+    """``exp(2x)`` of one row into one lane, vectorised along the row. The next row is fetched meanwhile."""
+    count, nothing = source.shape[1], zero(source)
+    step = num_lanes(nothing)
+    whole = count - count % step
+    for first in range(0, whole, step):
+        prefetch(source, (row + 1) * count + first)
+        scatter(target, first * width + lane, width, step, exp(2.0 * load(source, row * count + first)))
     if whole < count:
         values = exp(2.0 * gather(source, row * count + whole, 1, count - whole, nothing))
         scatter(target, whole * width + lane, width, count - whole, values)
 
 
 @subroutine
+def _start_uniform(legs: int, variables: int, biases: Any, target: Any, sweeps: Any) -> None:
+    """Uniform messages in the lanes whose count of ``sweeps`` shows that the coming one is their first."""
+    for leg in range(legs):
+        target[leg] = if_equal(sweeps, 1.0, 1.0, target[leg])
+    for variable in range(variables):
+        target[legs + variable] = if_equal(sweeps, 1.0, biases[variable], target[legs + variable])
+
+
+@subroutine
 def _load_messages(
     wiring: Any, couplings: Any, start: Any, row: int, biases: Any, target: Any, lane: int, width: int
 ) -> None:
-    slot, totals = 0, len(wiring.legs)
-    if not len(start):
-        for leg in range(totals):
-            target[leg * width + lane] = 1.0
-        for index in range(len(wiring.variables)):
-            target[(totals + index) * width + lane] = biases[index * width + lane]
-        return
-    for visit in range(len(wiring.variables)):
-        variable = wiring.variables[visit]
-        product = biases[variable * width + lane]
-        while slot < wiring.ends[visit]:
-            bound = abs(couplings[row, wiring.links[slot, 0]])
-            message = math.exp(2 * max(-bound, min(bound, start[row, wiring.legs[slot]])))
-            target[slot * width + lane] = message
-            product *= message
-            slot += 1
+    position, totals = 0, len(wiring.links)
+    for variable in wiring.variables:
+        product, is_last = biases[variable * width + lane], False
+        while not is_last:
+            leg, _, is_last = _unpack(wiring.links[position])
+            bound = abs(couplings[row, leg >> 1])
+            message = target[leg * width + lane] = math.exp(2 * max(-bound, min(bound, start[row, leg])))
+            product, position = product * message, position + 1
         target[(totals + variable) * width + lane] = product
 
 
 @subroutine
-def _store(wiring: Any, source: Any, lane: int, width: int, messages: Any, row: int, nothing: Any) -> None:
-    count = messages.shape[1]
-    for slot in range(count):
-        messages[row, wiring.legs[slot]] = source[slot * width + lane]
-    whole, rest = (row + 1) * count - count % width, count % width
-    for first in range(row * count, whole, width):
-        scatter(messages, first, 1, width, 0.5 * log(gather(messages, first, 1, width, nothing)))
-    if rest:
-        scatter(messages, whole, 1, rest, 0.5 * log(gather(messages, whole, 1, rest, nothing)))
+def _store(source: Any, lane: int, width: int, messages: Any, row: int) -> None:
+    """``log(x) / 2`` of one lane into one row: the reverse of ``_load``."""
+    count, nothing = messages.shape[1], zero(messages)
+    step = num_lanes(nothing)
+    whole = count - count % step
+    for first in range(0, whole, step):
+        prefetch(messages, (row + 1) * count + first)
+        ratios = gather(source, first * width + lane, width, step, nothing)
+        store(messages, row * count + first, 0.5 * log(ratios))
+    if whole < count:
+        ratios = gather(source, whole * width + lane, width, count - whole, nothing)
+        scatter(messages, row * count + whole, 1, count - whole, 0.5 * log(ratios))

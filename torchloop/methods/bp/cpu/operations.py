@@ -13,13 +13,16 @@ from torchloop.kernels.launch import as_array, launch
 from torchloop.methods.base import Context, Method
 from torchloop.methods.bp.bethe import bethe
 from torchloop.methods.bp.cpu.ising_beliefs import GradientMemory, bethe_ising, gradient_ising
-from torchloop.methods.bp.cpu.ising_newton import newton_ising
+from torchloop.methods.bp.cpu.ising_newton import SEARCH, STEP, UPDATE, NewtonMemory, newton_ising
 from torchloop.methods.bp.cpu.ising_sweeps import LANE_FIELDS, sweep_ising
+from torchloop.methods.bp.cpu.patches import weigh_patches
 from torchloop.methods.bp.cpu.table_sweeps import sweep_tables
 from torchloop.methods.bp.cpu.wiring import ising_wiring, table_wiring
+from torchloop.methods.bp.fixed_point import leans_attractive
 from torchloop.methods.bp.method import fixed_point_gradient
-from torchloop.methods.bp.newton import newton_step
+from torchloop.methods.bp.newton import newton, newton_step
 from torchloop.methods.bp.plans.linear_system import linear_system
+from torchloop.methods.bp.plans.patches import patches
 from torchloop.methods.bp.stopping import FixedPoint, Sweeps
 from torchloop.methods.bp.sweeps import bounded_start, sweep, update
 from torchloop.planning.structure import Structure
@@ -55,6 +58,25 @@ def _update(potentials: Potentials, messages: Tensor) -> Tensor:
 def _newton_step(potentials: Potentials, messages: Tensor, context: Context) -> Tensor:
     in_ratios = partial(_newton_ising, step=True)
     return _by_reach(potentials, messages, in_ratios, lambda rows, at: (newton_step(rows, at, context),))[0]
+
+
+@newton.register(CPU)
+def _newton(potentials: Potentials, start: Tensor, context: Context, tol: float, steps: Tensor) -> FixedPoint:
+    def in_ratios(part: Potentials, rows: Tensor) -> FixedPoint:
+        return _search_ising(part, start[rows].contiguous(), tol, steps[rows])
+
+    def in_logs(part: Potentials, rows: Tensor) -> FixedPoint:
+        return newton(part, start[rows], context, tol, steps[rows])
+
+    return FixedPoint(*_by_reach(potentials, torch.arange(len(start)), in_ratios, in_logs))
+
+
+@leans_attractive.register(CPU)
+def _leans_attractive(potentials: IsingPotentials) -> Tensor:
+    edges, out = patches(potentials.structure), np.empty(len(potentials))
+    size, couplings = min(edges.size // 8, 1000), as_array(potentials.weights)
+    launch(weigh_patches, len(out), size, [couplings.shape[1]], edges, couplings, out)
+    return torch.from_numpy(out > 0)
 
 
 @bethe.register(CPU)
@@ -120,7 +142,7 @@ def _bethe_ising(potentials: Potentials, messages: Tensor, correlate: bool) -> t
     structure, count = potentials.structure, len(potentials)
     outputs = np.empty(count), np.empty((count, structure.num_pairs if correlate else 0))
     inputs = _inputs(potentials, messages)
-    memory = [structure.num_variables, structure.num_legs]
+    memory = [structure.num_variables, structure.num_legs, structure.num_pairs, structure.num_pairs]
     launch(bethe_ising, count, structure.num_legs, memory, structure.legs.index, inputs, outputs)
     return potentials.offset + torch.from_numpy(outputs[0]), torch.from_numpy(outputs[1])
 
@@ -178,11 +200,31 @@ def _sweep_tables(potentials: Potentials, start: Tensor | None, options: Sweeps)
     return FixedPoint(*map(torch.from_numpy, outputs))
 
 
+def _launch_newton(potentials: Potentials, messages: Tensor, task: int, tol: float, out: np.ndarray) -> None:
+    structure = potentials.structure
+    variables, edges, legs = structure.num_variables, structure.num_pairs, structure.num_legs
+    wiring, solver_memory = _linear_solver(_NO_GRAPH if task == UPDATE else structure)
+    sizes = edges, variables, variables + 1, legs, legs, edges, 4 * edges + variables
+    memory = NewtonMemory(*sizes, *solver_memory, *[legs * (task == SEARCH)] * 2)
+    size, inputs = edges if task == UPDATE else 4 * edges, _inputs(potentials, messages)
+    launch(newton_ising, len(out), size, memory, structure.legs.index, wiring, inputs, task, float(tol), out)
+
+
 def _newton_ising(potentials: Potentials, messages: Tensor, step: bool) -> tuple[Tensor]:
-    structure, out = potentials.structure, np.empty(messages.shape)
-    variables, edges = structure.num_variables, structure.num_pairs
-    wiring, solver_memory = _linear_solver(structure if step else _NO_GRAPH)
-    memory = [edges, variables + 1, 2 * edges, 2 * edges, 4 * edges + variables, *solver_memory]
-    inputs = _inputs(potentials, messages)
-    launch(newton_ising, len(out), edges << 2 * step, memory, structure.legs.index, wiring, inputs, step, out)
+    out = np.empty(messages.shape)
+    _launch_newton(potentials, messages, STEP if step else UPDATE, 0.0, out)
     return (torch.from_numpy(out),)
+
+
+def _search_ising(potentials: Potentials, messages: Tensor, tol: float, steps: Tensor) -> FixedPoint:
+    """``messages`` must be contiguous, and are overwritten. A launch finishes at least half of its rows."""
+    allowed = steps.clamp(1, 1 << 52)  # the kernel counts in doubles
+    out = as_array(allowed.double()[:, None].repeat(1, 3))
+    _launch_newton(potentials, messages, SEARCH, tol, out)
+    left, residual, running = torch.from_numpy(out.T.copy())
+    iterations = allowed - left.long()
+    if len(rows := running.nonzero()[:, 0]):
+        later = _search_ising(potentials.rows(rows), messages[rows], tol, left[rows].long())
+        messages[rows], residual[rows] = later.messages, later.residual
+        iterations[rows] += later.iterations
+    return FixedPoint(messages, iterations, residual)

@@ -14,12 +14,13 @@ _LAG = 6
 
 
 class IsingWiring(NamedTuple):
-    """Variables in visiting order; the messages into one are consecutive slots."""
+    """The variables that have neighbours, in visiting order, and the messages into each in turn.
+
+    A sweep is limited by its loads, so a message is described by one number: see ``ising_sweeps._unpack``.
+    """
 
     variables: np.ndarray
-    ends: np.ndarray  # visit -> its last slot + 1
-    links: np.ndarray  # [slots, 3]: edge, slot of the reverse message, sending variable
-    legs: np.ndarray  # slot -> leg
+    links: np.ndarray
 
 
 @planned
@@ -35,8 +36,9 @@ def ising_wiring(structure: Structure) -> IsingWiring:
         np.maximum.at(times, receiver[sent], times[sender[sent]] + _LAG)
     variables = np.argsort(times, kind="stable")
     legs = np.argsort(np.argsort(variables)[receiver], kind="stable")
-    links = np.stack([legs >> 1, np.argsort(legs)[legs ^ 1], sender[legs]], 1)
-    return IsingWiring(*unsigned(variables, np.cumsum(structure.degrees[variables]), links, legs))
+    is_last = np.diff(receiver[legs], append=-1) != 0
+    links = legs | sender[legs] << 32 | is_last.astype(np.int64) << 63
+    return IsingWiring(*unsigned(variables[structure.degrees[variables] > 0]), links)
 
 
 class TableWiring(NamedTuple):
