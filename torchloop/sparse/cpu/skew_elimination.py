@@ -7,19 +7,26 @@ Failure: a small pivot loses digits and a zero one gives NaN, which ``shrinkage`
 
 from typing import Any
 
+from numba.types import uintp
+
 from torchloop.kernels.lanes import (
     buffers,
     exponent,
     kernel,
     minimum,
+    pointer,
     power_of_two,
     scatter,
     subroutine,
     zero,
 )
 from torchloop.kernels.rows import load_rows, next_block, store_rows
-from torchloop.sparse.cpu.pivot_steps import BLOCK, apply_pivots, assemble, undo_pivot
+from torchloop.sparse.cpu.pivot_steps import BLOCK, undo_pivot
+from torchloop.sparse.cpu.row_updates import update_rows
 from torchloop.sparse.cpu.seam import close_seam
+
+# Rows are updated together while they have about this many entries, which fit in the first-level cache.
+_NEAR_ENTRIES = 512
 
 
 @subroutine
@@ -35,32 +42,40 @@ def factorise(
     weights, work, panels, shrinkage = memory[0], memory[1], memory[2], memory[3]
     mantissa, twos, worst = nothing + 1.0, nothing, nothing + 1.0
     scale = noise[-1] if len(noise) else 1.0
+    origins = pointer(wiring.origins, 0)
     for front in range(fronts):
         size, offset, pivots = wiring.sizes[front], wiring.offsets[front], wiring.pivots[front]
-        assemble(wiring, front, work, nothing)
-        for entry in range(wiring.entry_starts[front], wiring.entry_starts[front + 1]):
+        work[offset] = nothing  # the origin of all entries that begin as zeros
+        # Numba checks a signed index for being negative, at every use.
+        for entry in range(uintp(wiring.entry_starts[front]), uintp(wiring.entry_starts[front + 1])):
             value = weights[first[entry]] * weights[second[entry]] * signs[term, entry]
             work[wiring.entry_slots[entry]] = (value + value * noise[entry]) * scale if len(noise) else value
         worst = nothing + 1.0
         for side in range(2):
             if wiring.children[front, side] >= 0:
                 worst = minimum(worst, shrinkage[wiring.children[front, side]])
-        for block in range(0, pivots, BLOCK):
-            end = min(block + BLOCK, pivots)
-            for row in range(block, size - 1, 2):
-                upper = offset + row * size
-                apply_pivots(work, offset, size, row, block, min(end, row))
+        square, together = pointer(work, offset), 2 * max(1, _NEAR_ENTRIES // (2 * size + 1))
+        for block in range(0, max(pivots, 1), BLOCK):
+            end, row = min(block + BLOCK, pivots), block
+            while row < size - 1:
+                last = row + 2 if row < end else min(row + together, size)
+                if block == 0:
+                    update_rows(square, (work, origins), size, row, last, 0, min(end, row))
+                else:
+                    update_rows(square, None, size, row, last, block, min(end, row))
                 if row < end:
-                    value = scale + work[upper + row + 1]
-                    inverse = work[upper + row + 1] = 1.0 / value
+                    upper = row * size
+                    value = scale + square[upper + row + 1]
+                    inverse = square[upper + row + 1] = 1.0 / value
                     if len(noise):
                         value = value / scale
                     for column in range(row + 2, size):
-                        work[upper + column] *= inverse
+                        square[upper + column] *= inverse
                     mantissa, worst = mantissa * value, worst * minimum(1.0, abs(value))
                     shift = exponent(mantissa)
                     mantissa, twos = mantissa * power_of_two(-shift), twos + shift
-        shrinkage[front] = worst
+                row = last
+        shrinkage[front], origins = worst, pointer(origins, size * (size - 1) >> 1)
         for row in range(pivots if keep else 0):
             for column in range(row + 1, size):
                 panels[wiring.panels[front] + row * size + column] = work[offset + row * size + column]

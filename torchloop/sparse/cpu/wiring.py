@@ -30,6 +30,9 @@ class FrontWiring(NamedTuple):
     move_targets: np.ndarray
     blank_starts: np.ndarray
     blanks: np.ndarray  # the rest of the upper triangle
+    # The same as one list, for updates that assemble as they go: where each entry above a front's diagonal
+    # is found, row by row. A blank is found in the front's first slot, which must then hold a zero.
+    origins: np.ndarray
 
 
 @planned
@@ -39,12 +42,12 @@ def front_wiring(fronts: Fronts, skew: bool = True) -> FrontWiring:
     panels = np.concatenate([[0], np.cumsum(fronts.sizes * fronts.pivots)])
     shapes = [fronts.sizes, fronts.pivots, fronts.children, offsets, panels]
     maps = [fronts.row_starts, fronts.rows, fronts.lifts, fronts.entry_starts, fronts.entry_ids, slots]
-    moves = _skew_assembly(fronts) if skew else [slots[:0]] * 5
+    moves = _skew_assembly(fronts, owner, slots) if skew else [slots[:0]] * 6
     plain = (np.ascontiguousarray(array, dtype=np.int64) for array in shapes + maps)
     return FrontWiring(*plain, *unsigned(*moves))
 
 
-def _skew_assembly(fronts: Fronts) -> list[np.ndarray]:
+def _skew_assembly(fronts: Fronts, entry_fronts: np.ndarray, entry_slots: np.ndarray) -> list[np.ndarray]:
     offsets, sizes, count = fronts.stack_layout[0], fronts.sizes, len(fronts)
     parents, sides = np.nonzero(fronts.children >= 0)
     children = fronts.children[parents, sides]
@@ -52,13 +55,17 @@ def _skew_assembly(fronts: Fronts) -> list[np.ndarray]:
     child, parent = children[which], parents[which]
     sources = offsets[child] + (rows + fronts.pivots[child]) * sizes[child] + columns + fronts.pivots[child]
     places = fronts.lifted(child, rows) * sizes[parent] + fronts.lifted(child, columns)
-    first, filled = run_starts(sizes**2), np.zeros((sizes**2).sum(), bool)
-    filled[first[parent] + places] = True
+    first, origins = run_starts(sizes**2), np.full((sizes**2).sum(), -1, np.int32)
+    origins[first[parent] + places] = sources
     owner, rows, columns = _upper_triangles(sizes)
     upper = rows * sizes[owner] + columns
-    blank, every = ~filled[first[owner] + upper], np.arange(count + 1)
+    squares, every = first[owner] + upper, np.arange(count + 1)
+    blank = origins[squares] < 0
+    origins[squares[blank]] = offsets[owner[blank]]
+    origins[(first - offsets)[entry_fronts] + entry_slots] = entry_slots
     move_starts, blank_starts = np.searchsorted(parent, every), np.searchsorted(owner[blank], every)
-    return [move_starts, sources, offsets[parent] + places, blank_starts, (offsets[owner] + upper)[blank]]
+    blanks = (offsets[owner] + upper)[blank]
+    return [move_starts, sources, offsets[parent] + places, blank_starts, blanks, origins[squares]]
 
 
 def _upper_triangles(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
