@@ -256,6 +256,29 @@ def test_unrolled_kernels_and_single_lanes_agree_with_the_general_kernel(monkeyp
         assert_close(special.result.log_z, general.result.log_z[:count], atol=1e-11, rtol=0)
 
 
+@pytest.mark.parametrize(("bond", "has_wide_registers"), [(3, False), (4, True)])
+def test_unrolled_kernels_agree_with_torch_on_cold_tied_and_loose_rows(bond, has_wide_registers, monkeypatch):
+    monkeypatch.setattr(operations, "_UNROLLED_STEPS", 0)
+    monkeypatch.setattr(operations, "HAS_WIDE_REGISTERS", has_wide_registers)
+    model = instances(grid(7), 11)
+    couplings, fields = model.couplings, model.fields
+    couplings[0] *= 6
+    fields[1] *= 3000
+    couplings[2], fields[2] = 0.44, 0
+    couplings[3], fields[3] = 30, 0.01
+    couplings[4] = 0
+    couplings[5, ::3] = 0
+    couplings[6] *= 1e-4
+    fused, plain = (marginals(model, BoundaryMPS(bond), engine=engine) for engine in ("fused", "torch"))
+    assert_close([fused.result.log_z, fused.factors], [plain.result.log_z, plain.factors], atol=1e-10, rtol=0)
+    assert_close(fused.result.error_estimate, plain.result.error_estimate, atol=1e-10, rtol=1e-6)
+    for row in range(7):
+        alone = marginals(Ising(model.plan, couplings[row], fields[row]), BoundaryMPS(bond), engine="fused")
+        assert alone.result.log_z == fused.result.log_z[row] and torch.equal(
+            alone.factors, fused.factors[row]
+        )
+
+
 def test_long_work_in_pieces_gives_the_same_bits(monkeypatch):
     model = instances(grid(5), 8 * torch.get_num_threads() + 5)
     whole = marginals(model, BoundaryMPS())

@@ -17,7 +17,7 @@ from torchloop.kernels.lanes import (
     subroutine,
     zero,
 )
-from torchloop.kernels.rows import load_rows, next_block, store_rows
+from torchloop.kernels.rows import fetch_ahead, load_rows, next_block, store_rows
 from torchloop.methods.boundary.cpu.gauge import find_flows, sign_of
 from torchloop.methods.boundary.cpu.passes import contract_lanes, sizes, store_summary
 from torchloop.methods.boundary.gates import LEAST_COUPLING
@@ -66,7 +66,10 @@ def _split_edges(
         sign, size, flow = sign_of(couplings[edge]), abs(couplings[edge]), flows[edge]
         fields[edges[edge, 0]] += flow
         fields[edges[edge, 1]] -= sign * flow
-        upper, lower = exp(2.0 * (flow - size)), exp(-2.0 * (flow + size))
+        halves[8 * edge], halves[8 * edge + 1] = exp(2.0 * (flow - size)), exp(-2.0 * (flow + size))
+    # One loop would be a chain too long for the processor to overlap with the next edge's.
+    for edge in range(len(edges)):
+        sign, upper, lower = sign_of(couplings[edge]), halves[8 * edge], halves[8 * edge + 1]
         differ = sqrt(upper * lower)
         raised = minimum(differ, _WEAKEST)
         damping = _WEAKEST / (maximum(differ, _WEAKEST) * (1.0 + sqrt(1.0 - raised * raised)))
@@ -190,6 +193,8 @@ def contract_ising(
         _weigh(fields, variables, weights, nothing)
         scale = _total_size(couplings, len(edges), nothing) + _total_size(fields, variables, nothing)
         for index in range(len(recipes)):
+            fetch_ahead(given[0], first + count, len(token), index)
+            fetch_ahead(given[1], first + count, len(token), index // 2)
             _build_gate(memory, steps[0, recipes[index, 0]], fixed, recipes[index], weights, halves)
         log_z, loss, least = contract_lanes(memory, at, steps, overlaps, 2, out.shape[1] > 0, fixed, nothing)
         store_summary(summary, first, count, (log_z, loss, least, scale))

@@ -1,27 +1,48 @@
 """Small dense matrices of lanes. Each is an offset into one ``memory``, with its rows one after another.
 
 Inner loops run along rows and add nothing up across them, so that with one lane LLVM vectorises them instead.
-``fixed`` is not empty where all sizes are known when compiling.
+``fixed`` is not empty where all sizes are known when compiling, and then ``short_matrices`` does the work.
 """
 
+from collections.abc import Callable
 from typing import Any
 
+from numba.extending import overload
+
 from torchloop.kernels.lanes import (
+    any_greater,
     if_equal,
     if_greater,
     largest_lane,
     maximum,
     num_lanes,
     sqrt,
-    unrollable,
+    subroutine,
 )
-from torchloop.methods.boundary.passes import NOISE, TIE
+from torchloop.methods.boundary.cpu import short_matrices
+from torchloop.methods.boundary.cpu.pivoting import if_kept, merit, noise_level
+from torchloop.methods.boundary.passes import TIE
 
-_NOISE_SQUARED = (NOISE * 2.0**-52) ** 2
-_LEAST_SIZE = 2.0**-511
+
+def _unless_fixed(short: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
+    """Make a subroutine that gives way to ``short`` when its last argument, a tuple, is not empty."""
+
+    def decorate(general: Callable[..., Any]) -> Any:
+        def either(*_: Any) -> Any:
+            raise TypeError(f"{general.__name__} works on lanes, inside a kernel")
+
+        def choose(*kinds: Any) -> Any:
+            chosen = short if len(kinds[-1]) else general
+            return lambda *arguments: chosen(*arguments)
+
+        subroutine(general)
+        overload(either, jit_options={"forceinline": True}, strict=False)(choose)
+        return either
+
+    return decorate
 
 
-@unrollable
+@_unless_fixed(short_matrices.multiply)
 def multiply(memory: Any, out: int, left: Any, right: int, shape: Any, fixed: Any) -> None:
     """``out = left @ right``. ``left`` is an offset and two strides; ``shape`` is rows, inner, columns."""
     (start, down, along), (rows, inner, columns) = left, shape
@@ -49,7 +70,7 @@ def multiply(memory: Any, out: int, left: Any, right: int, shape: Any, fixed: An
                 memory[target + j] = total + memory[target + j] if k else total
 
 
-@unrollable
+@_unless_fixed(short_matrices.dot)
 def dot(memory: Any, left: int, right: int, count: int, nothing: Any, fixed: Any) -> Any:
     even, odd = nothing, nothing
     for pair in range(count // 2):
@@ -60,7 +81,7 @@ def dot(memory: Any, left: int, right: int, count: int, nothing: Any, fixed: Any
     return even + odd
 
 
-@unrollable
+@_unless_fixed(short_matrices.truncate)
 def truncate(
     memory: Any, at: Any, rows: int, columns: int, rank: int, basis: int, nothing: Any, fixed: Any
 ) -> None:
@@ -71,21 +92,21 @@ def truncate(
         size = nothing
         for i in range(rows):
             size += memory[matrix + i * columns + j] * memory[matrix + i * columns + j]
-        memory[sizes + j], memory[noise + j] = size, maximum(size * _NOISE_SQUARED, _LEAST_SIZE)
+        memory[sizes + j], memory[noise + j] = size, noise_level(size)
     for k in range(rank):
         column, row = found + k * rows, at.result + k * columns
         best, pivot = nothing, nothing
         for j in range(columns):
-            size = if_greater(memory[sizes + j], memory[noise + j], memory[sizes + j] * (1.0 - TIE * j), 0.0)
+            size = merit(memory[sizes + j], memory[noise + j], 1.0 - TIE * j)
             best, pivot = maximum(size, best), if_greater(size, best, j, pivot)
-        if k > 1 and largest_lane(best) == 0:  # every lane has run out of rank
+        if k > 1 and not any_greater(best, nothing):  # every lane has run out of rank
             for i in range(rows):
                 for unused in range(k, rank):
                     memory[basis + i * rank + unused] = nothing
             for j in range(k * columns, rank * columns):
                 memory[at.result + j] = nothing
             return
-        _copy_column(memory, matrix, rows, columns, pivot, column, fixed)
+        _copy_column(memory, matrix, rows, columns, pivot, column)
         for earlier in range(k):
             memory[overlaps + earlier] = dot(memory, column, found + earlier * rows, rows, nothing, fixed)
         for earlier in range(k):
@@ -93,18 +114,16 @@ def truncate(
             for i in range(rows):
                 memory[column + i] -= overlap * memory[found + earlier * rows + i]
         size = dot(memory, column, column, rows, nothing, fixed)
-        scale = if_greater(4.0 * size, if_greater(best, 0.0, best, 1e300), 1.0 / sqrt(size), 0.0)
+        scale = if_kept(size, best, 1.0 / sqrt(size))
         for i in range(rows):
             memory[column + i] = memory[basis + i * rank + k] = scale * memory[column + i]
         multiply(memory, row, (column, 0, 1), matrix, (1, rows, columns), fixed)
         if k + 1 < rank:
-            _deflate(memory, matrix, rows, columns, column, row, sizes, fixed)
+            _deflate(memory, matrix, rows, columns, column, row, sizes)
 
 
-@unrollable
-def _copy_column(
-    memory: Any, matrix: int, rows: int, columns: int, pivot: Any, column: int, fixed: Any
-) -> None:
+@subroutine
+def _copy_column(memory: Any, matrix: int, rows: int, columns: int, pivot: Any, column: int) -> None:
     """Each lane has a ``pivot`` of its own."""
     first = int(largest_lane(pivot)) if num_lanes(pivot) == 1 else 0
     for half in range(rows // 2):
@@ -115,10 +134,8 @@ def _copy_column(
         memory[column + 2 * half], memory[column + 2 * half + 1] = p, q
 
 
-@unrollable
-def _deflate(
-    memory: Any, matrix: int, rows: int, columns: int, column: int, row: int, sizes: int, fixed: Any
-) -> None:
+@subroutine
+def _deflate(memory: Any, matrix: int, rows: int, columns: int, column: int, row: int, sizes: int) -> None:
     """``matrix -= column row``, and its columns' new sizes."""
     for half in range(rows // 2):
         p, q, upper = memory[column + 2 * half], memory[column + 2 * half + 1], matrix + 2 * half * columns

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchloop.kernels.dispatch import CPU
-from torchloop.kernels.launch import as_array, launch
+from torchloop.kernels.lanes import HAS_WIDE_REGISTERS
+from torchloop.kernels.launch import WIDTH, as_array, launch
 from torchloop.methods.base import Context
 from torchloop.methods.boundary.cpu.gauge import flows_ising
 from torchloop.methods.boundary.cpu.ising import contract_ising
@@ -45,12 +46,14 @@ def _flows(potentials: IsingPotentials, span: int) -> Tensor:
     return torch.from_numpy(out)
 
 
-def _launch(kernel: Any, rows: int, shapes: Shapes, buffers: Sequence[int], *arguments: Any) -> None:
+def _launch(
+    kernel: Any, rows: int, shapes: Shapes, buffers: Sequence[int], *arguments: Any, lanes: int = WIDTH
+) -> None:
     at, steps, overlaps = wiring(shapes)
     size = max(
         shapes.work // 200, 10 * len(overlaps)
     )  # so that one large graph keeps one kernel at every bond
-    launch(kernel, rows, size, [at.end, *buffers], at, steps, overlaps, *arguments)
+    launch(kernel, rows, size, [at.end, *buffers], at, steps, overlaps, *arguments, lanes=lanes)
 
 
 @contract.register(CPU)
@@ -89,7 +92,10 @@ def _estimate(
         if is_worth_it and shapes.bond in _UNROLLED_BONDS
         else (shapes, ())
     )
-    _launch(contract_ising, count, laid_out, buffers, fixed, edges, recipes, *inputs, summary, gradient)
+    # The unrolled truncation holds three columns in registers. Without AVX-512 only short ones fit 8 lanes.
+    lanes = WIDTH if HAS_WIDE_REGISTERS or len(fixed) <= 2 else WIDTH // 2
+    arguments = fixed, edges, recipes, *inputs, summary, gradient
+    _launch(contract_ising, count, laid_out, buffers, *arguments, lanes=lanes)
     log_z, loss, overlap, scale = torch.from_numpy(summary).unbind(1)
     return judged(
         shapes, Contraction(log_z, loss, overlap, torch.from_numpy(gradient)), scale + potentials.offset

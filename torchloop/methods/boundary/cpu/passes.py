@@ -39,33 +39,20 @@ def _after(step: Any, fixed: Any) -> tuple[int, int, int]:
     return (outer, narrow, far) if step.pops else (inner, wide, far)
 
 
-@subroutine
+@unrollable
 def _pop(memory: Any, at: Any, step: Any, fixed: Any) -> None:
     """Leaves the new centre at ``at.result``, and what it was before the gate at ``at.block``."""
     (outer, inner, far, wide, narrow), gate = sizes(step, fixed), step.gate
-    multiply(
-        memory,
-        at.block if gate >= 0 else at.result,
-        (step.site, inner, 1),
-        step.before,
-        (2 * outer, inner, wide * far),
-        fixed,
-    )
-    if gate >= 0:
-        for o in range(outer):
-            source = at.block + o * 2 * wide * far
-            multiply(
-                memory,
-                at.result + o * narrow * far,
-                (gate, 1, narrow),
-                source,
-                (narrow, 2 * wide, far),
-                fixed,
-            )
+    for o in range(outer):
+        site, block = step.site + 2 * o * inner, (at.block if gate >= 0 else at.result) + o * 2 * wide * far
+        multiply(memory, block, (site, inner, 1), step.before, (2, inner, wide * far), fixed)
+        if gate >= 0:
+            target = at.result + o * narrow * far
+            multiply(memory, target, (gate, 1, narrow), block, (narrow, 2 * wide, far), fixed)
 
 
-@subroutine
-def _push(memory: Any, at: Any, step: Any, fixed: Any, nothing: Any) -> None:
+@unrollable
+def _push(memory: Any, at: Any, step: Any, nothing: Any, fixed: Any) -> None:
     (outer, inner, far, wide, narrow), gate, before = sizes(step, fixed), step.gate, step.before
     if gate >= 0:
         for o in range(outer):
@@ -84,8 +71,8 @@ def _push(memory: Any, at: Any, step: Any, fixed: Any, nothing: Any) -> None:
     truncate(memory, at, 2 * outer, wide * far, inner, step.site, nothing, fixed)
 
 
-@subroutine
-def _keep(memory: Any, at: Any, step: Any, fixed: Any, scale: Any) -> None:
+@unrollable
+def _keep(memory: Any, at: Any, step: Any, scale: Any, fixed: Any) -> None:
     (near, carried, far), after = _after(step, fixed), step.after
     if not step.turns:
         for j in range(near * carried * far):
@@ -98,8 +85,8 @@ def _keep(memory: Any, at: Any, step: Any, fixed: Any, scale: Any) -> None:
                 memory[target + f * carried * near] = scale * memory[source + f]
 
 
-@subroutine
-def _face(memory: Any, at: Any, ours: Any, theirs: Any, around: Any, fixed: Any, nothing: Any) -> Any:
+@unrollable
+def _face(memory: Any, at: Any, ours: Any, theirs: Any, around: Any, nothing: Any, fixed: Any) -> Any:
     """The backward state's overlap with ``at.result``. Leaves it, in our bases, at ``at.facing``."""
     (near, carried, far), outer = _after(ours, fixed), sizes(ours, fixed)[0]
     their_outer, their_inner, their_far, _, _ = sizes(theirs, fixed)
@@ -189,7 +176,7 @@ def contract_lanes(
         if step.pops:
             _pop(memory, at, step, fixed)
         else:
-            _push(memory, at, step, fixed, nothing)
+            _push(memory, at, step, nothing, fixed)
         near, carried, far = _after(step, fixed)
         norm = sqrt(dot(memory, at.result, at.result, near * carried * far, nothing, fixed))
         scale = 1.0 / norm
@@ -201,7 +188,7 @@ def contract_lanes(
                 least = abs(overlap)
             theirs = steps[BACKWARD, k]
             by_us, by_them = (
-                _face(memory, at, step, theirs, overlaps[k], fixed, nothing),
+                _face(memory, at, step, theirs, overlaps[k], nothing, fixed),
                 memory[at.norms + k] * overlap,
             )
             if with_environments and step.gate >= 0:
@@ -212,7 +199,7 @@ def contract_lanes(
             product *= norm if step.pops else abs(by_them / overlap)
             shift = exponent(product)
             product, twos = product * power_of_two(-shift), twos + shift
-        _keep(memory, at, step, fixed, scale)
+        _keep(memory, at, step, scale, fixed)
     # The lanes' logarithm would make a number of zero, infinity and NaN.
     return if_greater(product, 0.0, log(product) + math.log(2) * twos + 0.0 * product, math.nan), loss, least
 
