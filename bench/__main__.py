@@ -1,10 +1,13 @@
 """torchloop beside its peers, on the same instances and the same cores.
 
-    python -m bench [--device cuda] [--threads N] [--repeats N] [--checked N] [--json FILE]
+    python -m bench [--device cuda] [--threads N] [--repeats N] [--seeds N] [--checked N] [--json FILE]
 
 Instances are float64 with mixed couplings at β = 1, Θ = 0.1. Our times are whole calls to tolerance 1e-9.
 All contenders take turns, with the same repeats, and keep their best time. A slow one gets the first
 instances of the batch. The error is the median |ln Z / exact - 1| over the number of instances shown.
+
+A few hard instances can slow a whole call of ours, so BP, the Pfaffian and the boundary solve one batch for
+each seed, and their time is the mean. The peers do the same work whatever the values, and get the first seed.
 """
 
 import argparse
@@ -27,13 +30,16 @@ from bench.measure import Report, delaunay_edges, first, in_turns, instances, me
 from bench.peers import entrants, plain_bp
 from bench.peers.entrants import SWEEPS, Entrant, Skipped, ours
 from torchloop import BP, BoundaryMPS, Exact, Ising, Pfaffian, PfaffianPairs
-from torchloop.generators import grid
+from torchloop.generators import grid, random_ising
 
 OURS, OURS_TORCH = "torchloop Pfaffian()", "torchloop Pfaffian(), torch engine"
 TANH, PLAIN = f"tanh-form PyTorch BP, {SWEEPS} sweeps", f"log-domain PyTorch BP, {SWEEPS} sweeps"
 PGMAX, TRANSFER = f"PGMax BP, {SWEEPS} sweeps", "NumPy transfer matrix"
+OURS_BOUNDARY, FASTEST = "torchloop BoundaryMPS(4)", "fastest peer"
 # (graph, slower, faster) -> the least ratio of their times
 TARGETS = {
+    ("grid 16x16", FASTEST, OURS): 12,
+    ("grid 16x16", FASTEST, OURS_BOUNDARY): 6,
     ("grid 16x16", PGMAX, OURS): 50,
     ("grid 16x16", PLAIN, OURS): 25,
     ("grid 16x16", PLAIN, OURS_TORCH): 3,
@@ -64,16 +70,31 @@ def pgmax_seconds(model: Ising, python: Path, repeats: int) -> float:
     return answer["seconds"]
 
 
-def contenders(model: Ising, side: int | None, checked: int) -> dict[str, Callable[[], Entrant]]:
+def batches(plan: torchloop.Plan, options: argparse.Namespace) -> list[Ising]:
+    """One for each seed. The first is that of ``instances``."""
+    generators = (torch.Generator().manual_seed(seed) for seed in range(options.seeds))
+    return [random_ising(plan, options.batch, generator=each).to(options.device) for each in generators]
+
+
+def over_seeds(models: list[Ising], method: torchloop.Method) -> Entrant:
+    calls = [ours(model, method) for model in models]
+    return Entrant(sum(call.count for call in calls), lambda: torch.cat([call.run() for call in calls]))
+
+
+def contenders(models: list[Ising], side: int | None, checked: int) -> dict[str, Callable[[], Entrant]]:
+    model = models[0]
     part, few = first(model, checked), first(model, FEW)
     for_exact = {7: model, 16: first(model, 16), None: part}[side]
     listed = {
-        OURS: partial(ours, model, Pfaffian()),
-        "torchloop BP()": partial(ours, model, BP()),
+        OURS: partial(over_seeds, models, Pfaffian()),
+        "torchloop BP()": partial(over_seeds, models, BP()),
         OURS_TORCH: partial(ours, part, Pfaffian(), "torch"),
         "torchloop PfaffianPairs(1)": partial(ours, part, PfaffianPairs(1)),
         "torchloop PfaffianPairs(2)": partial(ours, part, PfaffianPairs(2)),
-        **{f"torchloop BoundaryMPS({bond})": partial(ours, model, BoundaryMPS(bond)) for bond in (2, 4)},
+        **{
+            f"torchloop BoundaryMPS({bond})": partial(over_seeds, models, BoundaryMPS(bond))
+            for bond in (2, 4)
+        },
         "torchloop Exact()": partial(ours, for_exact, Exact()),
         TANH: partial(entrants.torch_bp, part, plain_bp.tanh_form),
         PLAIN: partial(entrants.torch_bp, part, plain_bp.log_domain),
@@ -86,8 +107,11 @@ def contenders(model: Ising, side: int | None, checked: int) -> dict[str, Callab
     return listed
 
 
-def compare(report: Report, graph: str, model: Ising, side: int | None, options: argparse.Namespace) -> None:
-    print(f"\n{graph}, best of {options.repeats}")
+def compare(
+    report: Report, graph: str, models: list[Ising], side: int | None, options: argparse.Namespace
+) -> None:
+    model = models[0]
+    print(f"\n{graph}, {len(models)} seeds, best of {options.repeats}")
     print(f"{'':36}{'batch':>6}{'µs/instance':>13}{'time / ours':>13}{'error':>10}{'of':>6}", flush=True)
     exact = torchloop.log_partition(first(model, options.checked), Exact()).log_z
     entered, times = {}, {}
@@ -104,19 +128,20 @@ def compare(report: Report, graph: str, model: Ising, side: int | None, options:
             text += f"{figures['error']:10.1e}{figures['checked']:6}"
         report.row(text, graph=graph, name=name, **figures)
 
-    for name, prepare in contenders(model, side, options.checked).items():
+    for name, prepare in contenders(models, side, options.checked).items():
         try:
             entered[name] = prepare()
         except Skipped as reason:
             skip(name, reason)
     runs = {name: entrant.run for name, entrant in entered.items()}
     for name, (seconds, log_z) in in_turns(runs, options.repeats).items():
-        show(name, entered[name].count, seconds / entered[name].count, log_z)
+        show(name, min(entered[name].count, options.batch), seconds / entered[name].count, log_z)
     try:
         part = first(model, FOR_PGMAX)
         show(PGMAX, len(part.fields), pgmax_seconds(part, options.pgmax_python, options.repeats))
     except Skipped as reason:
         skip(PGMAX, reason)
+    times[FASTEST] = min(seconds for name, seconds in times.items() if not name.startswith("torchloop"))
     for (where, slower, faster), least in TARGETS.items():
         if where == graph and slower in times and model.fields.is_cpu:
             report.target(f"{slower} / {faster}", times[slower] / times[faster], least=least)
@@ -137,6 +162,7 @@ def main() -> int:
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--batch", type=int, default=4096)
     parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=6, help="batches over which our times are averaged")
     parser.add_argument("--checked", type=int, default=1024, help="instances compared with the exact ln Z")
     parser.add_argument("--json", type=Path, metavar="FILE")
     parser.add_argument(
@@ -155,7 +181,7 @@ def main() -> int:
     else:
         plans["Delaunay 128"] = (torchloop.Plan(delaunay_edges(128)), None)
     for graph, (plan, side) in plans.items():
-        compare(report, graph, instances(plan, options.batch, options.device), side, options)
+        compare(report, graph, batches(plan, options), side, options)
     if gain is not None:
         report.target("two threads / one, 16x16", gain, least=1.7)
     return report.finish(options.json)
