@@ -31,8 +31,8 @@ def confirmed_by_reruns(
         if not len(rows):
             break
         evidence = 1.0 * rerun(rows, trial)
-        lacking[rows] -= evidence
-        rows = rows[(evidence > 0) & (lacking[rows] > 0)]
+        lacking[rows] = left = lacking[rows] - evidence
+        rows = rows[(evidence > 0) & (left > 0)]
     return lacking <= 0
 
 

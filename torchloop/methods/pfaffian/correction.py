@@ -12,6 +12,7 @@ which accepts a result only with an error bound.
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,6 +27,7 @@ from torchloop.sparse.elimination import differentiable_elimination
 from torchloop.sparse.in_place import eliminate, eliminate_gradient
 from torchloop.sparse.reruns import confirmed_by_reruns, disturbed, drift, rounding_noise
 from torchloop.sparse.skew import Elimination, SkewMatrix
+from torchloop.support.indexing import constant
 
 
 class _Limits(NamedTuple):
@@ -43,6 +45,9 @@ _LIMITS = {
     torch.float32: _Limits(1.0, 4.0, 8.0, 1.0, 1e-5),
 }
 _TRIALS = 3
+# The three limits on the risk make four bands, and these are the reruns that each needs. NaN is never met.
+_BANDS = {dtype: np.array(limits[:3]) for dtype, limits in _LIMITS.items()}
+_RERUNS = np.array([0, 1, _TRIALS, math.nan])
 
 
 def _all_safe(result: Elimination, context: Context) -> Tensor | None:
@@ -63,14 +68,13 @@ def is_precise(matrix: SkewMatrix, correlations: Tensor, result: Elimination, co
         twin = eliminate[context.engine](matrix, correlations[rows], rounding_noise(matrix, eps, trial))
         return drift(result.log_abs[rows], twin.log_abs, result.sign[rows], twin.sign) <= tolerance
 
-    precise, mild = result.risk <= limits.safe_risk, result.risk <= limits.single_trial_risk
+    risk = result.risk.contiguous()
+    lacking = constant(_RERUNS, risk)[torch.bucketize(risk, constant(_BANDS[risk.dtype], risk))]
     if matrix.seam.size:  # no Pfaffian of a ferromagnet, nor any cofactor, exceeds z, whatever its pivots
-        precise = precise | (correlations >= 0).all(1) & result.log_abs.isfinite()
+        lacking.masked_fill_((correlations >= 0).all(1) & result.log_abs.isfinite(), 0)
     if context.static:
-        return precise | (mild & repeats(slice(None), 0))
-    rows = (~precise & (result.risk <= limits.hopeless_risk)).nonzero()[:, 0]
-    lacking = torch.where(mild, 1.0, _TRIALS).masked_fill_(precise, 0).float()
-    return confirmed_by_reruns(repeats, lacking, rows, _TRIALS)
+        return lacking <= repeats(slice(None), 0)
+    return confirmed_by_reruns(repeats, lacking, (lacking > 0).nonzero()[:, 0], _TRIALS)
 
 
 def checked_slopes(
