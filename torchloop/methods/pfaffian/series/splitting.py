@@ -6,8 +6,9 @@ both ways, and each copy gets its own fixed point and series, or is split again.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,19 +24,11 @@ from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials, beliefs
 from torchloop.status import Status
 from torchloop.support.caching import planned
-from torchloop.support.indexing import IndexMap, constant
+from torchloop.support.indexing import constant
 
-_MAX_DEPTH = 6
+_MAX_COPIES = 64  # of one instance
 # The series is off by about BP's residual, which Newton's method cannot remove at a degenerate fixed point.
 _RESIDUAL_IN_EPS = 2e4
-
-
-class _Copies(NamedTuple):
-    """Some clamped copies. Copy k fills ``slots[k]`` of a flattened table ``[B, 2^_MAX_DEPTH]``."""
-
-    slots: Tensor
-    evidence: Tensor
-    solution: Solution
 
 
 @dataclass(frozen=True)
@@ -49,102 +42,77 @@ class WholeSeries(Method):
         return self.method.notice(structure)
 
     def numbers_per_row(self, structure: Structure, context: Context, order: int) -> int:
-        return 2 * self.method.numbers_per_row(structure, context, order) + (8 << _MAX_DEPTH)
+        return 2 * self.method.numbers_per_row(structure, context, order) + 8 * _MAX_COPIES
 
     def solve(self, potentials: Potentials, context: Context, start: Tensor | None = None) -> Solution:
-        first = self.method.solve(potentials, context, start)
-        if not (leaves := self._leaves(potentials, first, context)):
-            return first
+        def repaired(own: Potentials, found: Solution, depth: int) -> Solution:
+            for rows, halves in _split_failures(own, found, depth, len(potentials)):
+                parts = self.method.solve(halves, context)
+                parts.status.masked_fill_(halves.offset.isneginf(), 0)
+                found = _with_sums(found, rows, repaired(halves, parts, depth + 1))
+            return found
 
-        def table(name: str, empty: float) -> Tensor:
-            return _table(len(potentials), leaves, [getattr(leaf.solution, name) for leaf in leaves], empty)
-
-        sign, log_z = signed_sum(table("sign", 1), table("log_z", -math.inf))
-        split = {
-            "log_z": log_z,
-            "status": flag(table("status", 0).amax(1), sign == 0, Status.IMPOSSIBLE),
-            "log_z_bp": table("log_z_bp", -math.inf).logsumexp(1),
-            "iterations": table("iterations", 0).amax(1),
-            "residual": table("residual", 0).amax(1),
-            "sign": sign,
-        }
-        failed = _failed(potentials, first)
-        return replace(first, **{name: split[name].where(failed, getattr(first, name)) for name in split})
+        found = repaired(potentials, self.method.solve(potentials, context, start), 0)
+        return replace(found, status=flag(found.status, found.sign == 0, Status.IMPOSSIBLE))
 
     def evaluate(
         self, potentials: Potentials, messages: Tensor | None, context: Context, order: int
     ) -> tuple[Tensor, Tensor | None]:
-        with torch.no_grad():
-            first = self.method.solve(potentials.detach(), context, messages)
-            leaves = self._leaves(potentials.detach(), first, context)
-        if not leaves:
-            return self.method.evaluate(potentials, first.messages, context, order)
-        whole = (~_failed(potentials, first)).nonzero()[:, 0]
-        if len(whole):
-            free = torch.full_like(potentials.fields[whole], -1, dtype=torch.int64)
-            leaves.append(_Copies(whole << _MAX_DEPTH, free, _rows(first, whole)))
-        results = [
-            self.method.evaluate(_clamped(potentials, slots, evidence), solution.messages, context, order)
-            for slots, evidence, solution in leaves
-        ]
-        log_z, log_z_bp = (
-            _table(len(potentials), leaves, list(side), -math.inf) for side in zip(*results, strict=True)
-        )
-        signs = _table(len(potentials), leaves, [leaf.solution.sign for leaf in leaves], 1)
-        return signed_sum(signs, log_z)[1], signed_sum(torch.ones_like(signs), log_z_bp)[1]
+        def values(own: Potentials, start: Tensor | None, depth: int) -> Tensor:
+            """``[rows, 3]``: the sign, ln |Z| and ln Z_BP."""
+            with torch.no_grad():
+                found = self.method.solve(own.detach(), context, start)
+            assert found.sign is not None and found.messages is not None
+            table, is_whole = (
+                own.fields.new_zeros(len(own), 3),
+                torch.ones_like(found.status, dtype=torch.bool),
+            )
+            for rows, halves in _split_failures(own, found, depth, len(potentials)):
+                signs, logs, logs_bp = values(halves, None, depth + 1).view(-1, 2, 3).unbind(2)
+                sums = *signed_sum(signs, logs), signed_sum(torch.ones_like(logs), logs_bp)[1]
+                table[rows], is_whole[rows] = torch.stack(sums, 1), False
+            if len(rows := is_whole.nonzero()[:, 0]):
+                whole: Any = self.method.evaluate(own.rows(rows), found.messages[rows], context, order)
+                table[rows] = torch.stack([found.sign[rows], *whole], 1)
+            return table
 
-    def _leaves(self, potentials: Potentials, first: Solution, context: Context) -> list[_Copies]:
-        """The copies that the failed instances end up as, in runs no longer than twice the batch."""
-        rows = _failed(potentials, first).nonzero()[:, 0]
-        if not len(rows):
-            return []
-        affordable_copies = 2 * MAX_SERIES_TERMS // require_few_terms(potentials.structure, None)
-        deepest = min(_MAX_DEPTH, affordable_copies.bit_length() - 1)
-        evidence = torch.full_like(potentials.fields[rows], -1, dtype=torch.int64)
-        chosen = _variable_to_clamp(potentials.rows(rows), _rows(first, rows))
-        leaves, pending = [], [(0, rows << _MAX_DEPTH, evidence, chosen)]
-        while pending:
-            depth, slots, evidence, chosen = pending.pop()
-            slots = torch.cat([slots, slots + (1 << depth)])
-            evidence = torch.cat([evidence.scatter(1, chosen[:, None], state) for state in (0, 1)])
-            copies = _clamped(potentials, slots, evidence)
-            solution = self.method.solve(copies, context)
-            solution.status.masked_fill_(copies.offset.isneginf(), 0)
-            again = _failed(copies, solution) & (depth + 1 < deepest)
-            if not again.all():
-                leaves.append(_Copies(slots[~again], evidence[~again], _rows(solution, ~again)))
-            for run in again.nonzero()[:, 0].split(len(potentials)) if again.any() else ():
-                chosen = _variable_to_clamp(copies.rows(run), _rows(solution, run))
-                pending.append((depth + 1, slots[run], evidence[run], chosen))
-        return leaves
+        _, log_z, log_z_bp = values(potentials, messages, 0).unbind(1)
+        return log_z, log_z_bp
 
 
-def _failed(potentials: Potentials, solution: Solution) -> Tensor:
-    assert solution.residual is not None
-    inexact = solution.residual > _RESIDUAL_IN_EPS * torch.finfo(solution.residual.dtype).eps
-    return ((solution.status != 0) | inexact) & (potentials.offset > -math.inf)
+def _split_failures(
+    potentials: Potentials, found: Solution, depth: int, most_rows: int
+) -> Iterator[tuple[Tensor, Potentials]]:
+    """Runs of the failed rows, each with its copies ``[2 * rows]``: one variable clamped to 0, and to 1.
+
+    ``depth`` counts the splits that led to these potentials. Past the limit on it, nothing is split.
+    """
+    assert found.residual is not None and found.messages is not None
+    inexact = found.residual > _RESIDUAL_IN_EPS * torch.finfo(found.residual.dtype).eps
+    failed = (((found.status != 0) | inexact) & (potentials.offset > -math.inf)).nonzero()[:, 0]
+    affordable_copies = 2 * MAX_SERIES_TERMS // require_few_terms(potentials.structure, None)
+    if not len(failed) or 2 << depth > min(_MAX_COPIES, affordable_copies):
+        return
+    for rows in failed.split(most_rows):
+        own = potentials.rows(rows)
+        chosen = _variable_to_clamp(own.detach(), found.messages[rows])[:, None]
+        free = torch.full_like(own.fields, -1, dtype=torch.int64)
+        evidence = torch.stack([free.scatter(1, chosen, state) for state in (0, 1)], 1).flatten(0, 1)
+        yield rows, own.map(lambda tensor: tensor.repeat_interleave(2, 0)).clamp(evidence)
 
 
-def _rows(solution: Solution, rows: Tensor) -> Solution:
-    return replace(
-        solution, **{name: value[rows] for name, value in vars(solution).items() if value is not None}
-    )
+def _with_sums(found: Solution, rows: Tensor, halves: Solution) -> Solution:
+    """``found``, with each of ``rows`` replaced by the sum of its two halves."""
+    parts = {name: value.unflatten(0, (-1, 2)) for name, value in vars(halves).items() if value is not None}
+    sums = {name: parts[name].amax(1) for name in ("status", "iterations", "residual")}
+    sums["sign"], sums["log_z"] = signed_sum(parts["sign"], parts["log_z"])
+    sums["log_z_bp"] = parts["log_z_bp"].logsumexp(1)
+    return replace(found, **{name: getattr(found, name).index_copy(0, rows, sums[name]) for name in sums})
 
 
-def _clamped(potentials: Potentials, slots: Tensor, evidence: Tensor) -> Potentials:
-    owners = IndexMap((slots >> _MAX_DEPTH).cpu().numpy(), len(potentials))
-    return potentials.map(lambda tensor: owners.take(tensor, 0)).clamp(evidence)
-
-
-def _table(count: int, leaves: list[_Copies], values: list, empty: float) -> Tensor:
-    joined, slots = torch.cat(values), torch.cat([leaf.slots for leaf in leaves])
-    return joined.new_full((count << _MAX_DEPTH,), empty).index_copy(0, slots, joined).view(count, -1)
-
-
-def _variable_to_clamp(potentials: Potentials, solution: Solution) -> Tensor:
+def _variable_to_clamp(potentials: Potentials, messages: Tensor) -> Tensor:
     """``[B]``: of the variables that can be on a loop, the most frozen, or else the best connected."""
-    structure, messages = potentials.structure, solution.messages
-    assert messages is not None
+    structure = potentials.structure
     plain = replace(potentials, fields=torch.zeros_like(potentials.fields))
     live = dependence(plain, torch.zeros_like(messages)) > 100 * torch.finfo(messages.dtype).eps
     degrees = structure.legs.sum(live.to(messages.dtype))
