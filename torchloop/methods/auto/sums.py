@@ -12,12 +12,12 @@ from torch import Tensor
 
 from torchloop.methods.auto.loop import RouteLoop
 from torchloop.methods.base import Context, Method, flag, pull_back
-from torchloop.methods.exact.field_free import Even
 from torchloop.methods.gradients import KnownGradient
 from torchloop.methods.route import Answer, Route
 from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials
 from torchloop.status import Status
+from torchloop.support.curvature import KnownCurvature
 
 _SURPRISING_ERROR = 1e-2  # ``Auto()`` flags no ln Z for its estimate, but it does not keep quiet above this.
 
@@ -124,7 +124,8 @@ class SumLoop(RouteLoop):
         log_z = method.evaluate(replace(potentials, fields=potentials.fields.detach()), None, context, order)[
             0
         ]
-        return log_z + Even.apply(potentials.fields, partial(others._response, potentials.detach(), context))
+        response = partial(others._response, potentials.detach(), context)
+        return log_z + KnownCurvature.apply(potentials.fields, response)
 
     def _solved_again(self, potentials: Potentials, context: Context, order: int) -> Tensor:
         """These instances were already reported ``ok``, so a miss can only show as NaN derivatives."""

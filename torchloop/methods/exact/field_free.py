@@ -5,8 +5,7 @@ parameters that its graph leaves out, so their derivatives are supplied here, or
 """
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -23,6 +22,7 @@ from torchloop.planning.skew_matrix import skew_matrix
 from torchloop.potentials import IsingPotentials, Potentials, beliefs
 from torchloop.potentials.survey import survey
 from torchloop.sparse.in_place import eliminate
+from torchloop.support.curvature import KnownCurvature, KnownResponse
 from torchloop.support.indexing import constant, select
 
 
@@ -83,8 +83,9 @@ def evaluate_field_free(potentials: Potentials, apex: Apex, context: Context, or
         with torch.no_grad():
             means = inner_means(apex, free.weights.detach(), context)
         return KnownGradient.apply(log_z, select(potentials.fields, apex.inner, -1), means)
+    # These parameters are zero and a spin flip reverses them, so derivatives of first order in them vanish.
     odd = torch.cat([potentials.weights, potentials.fields], 1)[:, constant(apex.odd, log_z)]
-    return log_z + Even.apply(odd, _refuse_curvature)
+    return log_z + KnownCurvature.apply(odd, _refuse_curvature)
 
 
 def _without_fields(potentials: Potentials, apex: Apex) -> tuple[IsingPotentials, Tensor]:
@@ -108,32 +109,4 @@ _NO_CURVATURE = (
 def _refuse_curvature(direction: Tensor) -> Tensor:
     if direction.any():
         raise TooLargeError(_NO_CURVATURE)
-    return _Slope.apply(direction, _refuse_curvature)
-
-
-class Even(torch.autograd.Function):
-    """Zeros ``[B]``, for the dependence on parameters that are zero and whose sign a spin flip reverses.
-
-    Every derivative that is of first order in them vanishes. ``response`` applies the second to a direction.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, parameters: Tensor, response: Callable[[Tensor], Tensor]) -> Tensor:
-        ctx.response = response
-        ctx.save_for_backward(parameters)
-        return parameters.new_zeros(len(parameters))
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return grad[:, None] * _Slope.apply(*ctx.saved_tensors, ctx.response), None
-
-
-class _Slope(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, parameters: Tensor, response: Callable[[Tensor], Tensor]) -> Tensor:
-        ctx.response = response
-        return torch.zeros_like(parameters)
-
-    @staticmethod
-    def backward(ctx: Any, direction: Tensor) -> tuple[Tensor, None]:
-        return ctx.response(direction), None
+    return KnownResponse.apply(direction, _refuse_curvature)

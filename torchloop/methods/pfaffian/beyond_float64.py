@@ -6,10 +6,8 @@ accepted when the error bound of that run says so. Otherwise the bound says how 
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
 from itertools import takewhile
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +16,7 @@ from torch import Tensor
 from torchloop.kernels.memory import chunk_rows
 from torchloop.kernels.progress import progress
 from torchloop.methods.base import Context
+from torchloop.methods.gradients import KnownGradient
 from torchloop.methods.pfaffian.by_states import correction_by_states, seconds_by_states
 from torchloop.methods.pfaffian.by_walls import correction_by_walls
 from torchloop.planning.skew_matrix import skew_matrix
@@ -25,6 +24,7 @@ from torchloop.planning.structure import Structure
 from torchloop.sparse.adaptive import EXPANSION_BITS, PRECISIONS, raise_precision, seconds
 from torchloop.sparse.extended import TOLERANCE_BITS, eliminate_extended
 from torchloop.sparse.reruns import disturbed, drift
+from torchloop.support.curvature import KnownCurvature
 
 _MAX_SECONDS = 600.0  # for one run of one instance, by the estimate and not by the clock
 # A strength above this stands for a zero in a table, which cancels exactly or not at all.
@@ -120,33 +120,11 @@ def _likely_bits(strengths: np.ndarray, differentiate: bool) -> np.ndarray:
     return np.minimum(TOLERANCE_BITS + (6 + 1.6 * lost if differentiate else lost), 1 << 15)
 
 
-class PreciseLog(torch.autograd.Function):
+def precise_log(structure: Structure, strengths: Tensor, max_bytes: int) -> Tensor:
     """``ln |z|`` of the strengths, with two derivatives."""
+    found = precise_correction(structure, strengths, True, max_bytes)
 
-    @staticmethod
-    def forward(ctx: Any, strengths: Tensor, structure: Structure, max_bytes: int) -> Tensor:
-        ctx.correct = partial(precise_correction, structure, differentiate=True, max_bytes=max_bytes)
-        result = ctx.correct(strengths)
-        ctx.save_for_backward(strengths, result.gradient)
-        return result.log_abs
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        slopes = _PreciseGradient.apply(*ctx.saved_tensors, ctx.correct)
-        return grad[:, None] * slopes, None, None
-
-
-class _PreciseGradient(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, strengths: Tensor, gradient: Tensor, correct: Callable[[Tensor], Precise]
-    ) -> Tensor:
-        ctx.correct = correct
-        ctx.save_for_backward(strengths)
-        return gradient.clone()
-
-    @staticmethod
-    def backward(ctx: Any, direction: Tensor) -> tuple[Tensor, None, None]:
+    def response(direction: Tensor) -> Tensor:
         """Differences of the gradient, ``(8 (g(h) - g(-h)) - (g(2h) - g(-2h))) / 12h``, off by ``O(h^4)``."""
         if torch.is_grad_enabled():
             raise NotImplementedError(
@@ -155,7 +133,10 @@ class _PreciseGradient(torch.autograd.Function):
             )
         scale = direction.abs().amax(1, keepdim=True).clamp(min=1e-300)
         step = _DIFFERENCE_STEP * (direction / scale)
-        shifted = torch.cat([ctx.saved_tensors[0] + k * step for k in (1, -1, 2, -2)])
-        slopes = ctx.correct(shifted).gradient.chunk(4)
+        shifted = torch.cat([strengths + k * step for k in (1, -1, 2, -2)])
+        slopes = precise_correction(structure, shifted, True, max_bytes).gradient.chunk(4)
         change = 8 * (slopes[0] - slopes[1]) - (slopes[2] - slopes[3])
-        return change * scale / (12 * _DIFFERENCE_STEP), None, None
+        return change * scale / (12 * _DIFFERENCE_STEP)
+
+    log_abs = KnownGradient.apply(found.log_abs, strengths, found.gradient.clone())
+    return log_abs + KnownCurvature.apply(strengths, response)

@@ -19,7 +19,7 @@ from torch import Tensor
 from torchloop.methods.base import Context
 from torchloop.methods.bp.bethe import bethe
 from torchloop.methods.gradients import KnownGradient
-from torchloop.methods.pfaffian.beyond_float64 import PreciseLog, precise_correction
+from torchloop.methods.pfaffian.beyond_float64 import precise_correction, precise_log
 from torchloop.models.base import widest_dtype
 from torchloop.planning.skew_matrix import skew_matrix
 from torchloop.potentials import Potentials, beliefs
@@ -138,8 +138,7 @@ def differentiable_correction(
     if wider := _in_float64(potentials, messages, rows):
         redone = differentiable_correction(*wider, context, order)
     else:
-        strengths = _strengths(potentials, messages, rows)
-        redone = PreciseLog.apply(strengths, potentials.structure, context.max_bytes)
+        redone = precise_log(potentials.structure, _strengths(potentials, messages, rows), context.max_bytes)
     return log_abs.index_copy(0, rows, redone.to(log_abs.dtype).to(log_abs.device))
 
 
