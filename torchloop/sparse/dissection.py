@@ -23,37 +23,28 @@ _FIRST, _SECOND = np.array(list(combinations(range(4), 2))).T
 def merge_tree(neighbours: list[list[int]]) -> MergeTree:
     """Merges in post-order. Ids below ``len(neighbours)`` are nodes; merge ``k`` has the id after those."""
     merges: MergeTree = []
-    finished: list[int] = []
-    pending: list[tuple[list[int], list[list[int]]] | None] = []
-    if neighbours:
-        pending.append((list(range(len(neighbours))), neighbours))
-    while pending:
-        part = pending.pop()
-        if part is None:
-            right = finished.pop()
-            merges.append((finished.pop(), right))
-            finished.append(len(neighbours) + len(merges) - 1)
-        elif len(part[0]) == 1:
-            finished.append(part[0][0])
-        elif len(part[0]) == 2:
-            pending += [None, ([part[0][1]], [[]]), ([part[0][0]], [[]])]
+
+    def dissect(nodes: list[int], adjacency: list[list[int]]) -> int:
+        """Merge these nodes into one part, and return its id. Cuts are balanced, so this never goes deep."""
+        if len(nodes) == 1:
+            return nodes[0]
+        if len(nodes) == 2:
+            left, right = nodes
         else:
-            nodes, adjacency = part
             order, size = _bisect(adjacency)
-            pending += [
-                None,
-                _induced(nodes, adjacency, order[: size - 1 : -1]),
-                _induced(nodes, adjacency, order[:size]),
-            ]
+            halves = order[:size], order[: size - 1 : -1]
+            left, right = (dissect([nodes[k] for k in half], _induced(adjacency, half)) for half in halves)
+        merges.append((left, right))
+        return len(neighbours) + len(merges) - 1
+
+    if neighbours:
+        dissect(list(range(len(neighbours))), neighbours)
     return merges
 
 
-def _induced(
-    nodes: list[int], adjacency: list[list[int]], kept: list[int]
-) -> tuple[list[int], list[list[int]]]:
+def _induced(adjacency: list[list[int]], kept: list[int]) -> list[list[int]]:
     local = {node: position for position, node in enumerate(kept)}
-    inner = [[local[other] for other in adjacency[node] if other in local] for node in kept]
-    return [nodes[node] for node in kept], inner
+    return [[local[other] for other in adjacency[node] if other in local] for node in kept]
 
 
 def _bisect(adjacency: list[list[int]]) -> tuple[list[int], int]:

@@ -5,6 +5,7 @@ Pivoting: none but on the seam of a surface, so that every instance runs the sam
 Failure: a small pivot loses digits and a zero one gives NaN. ``risk`` reports both.
 """
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -15,7 +16,7 @@ from torchloop.kernels.memory import tile_rows
 from torchloop.sparse.fronts import Fronts
 from torchloop.sparse.levels import Level, plan_levels
 from torchloop.sparse.seam import differentiable_seam
-from torchloop.sparse.skew import Elimination, SkewMatrix
+from torchloop.sparse.skew import Elimination, SkewMatrix, schur_complement
 from torchloop.support.indexing import constant, select
 
 
@@ -39,12 +40,10 @@ def twisted_entries(matrix: SkewMatrix, correlations: Tensor) -> Tensor:
     return entries if len(signs) == 1 else (entries[..., None] * (signs * signs[0]).T[:, None]).flatten(1)
 
 
-def differentiable_elimination(
-    matrix: SkewMatrix, correlations: Tensor, noise: np.ndarray | None = None
-) -> Elimination:
+def differentiable_elimination(matrix: SkewMatrix, correlations: Tensor) -> Elimination:
     """``z = sum_t coefficient_t * prod(pivots_t)``. Differentiable to any order."""
     tiles = correlations.split(tile_rows(correlations, 4 * widest_level(matrix.fronts, True)))
-    parts = [_pfaffians(matrix, skew_entries(matrix, tile, noise)) for tile in tiles]
+    parts = [_pfaffians(matrix, skew_entries(matrix, tile)) for tile in tiles]
     return Elimination(*map(torch.cat, zip(*parts, strict=True)))
 
 
@@ -66,27 +65,29 @@ def combine(matrix: SkewMatrix, pfaffians: Elimination) -> Elimination:
 
 
 def _pfaffians(matrix: SkewMatrix, entries: Tensor) -> Elimination:
-    """Pivot rows p and q with pivot π leave ``S_ij = A_ij + (q_i p_j - p_i q_j) / π`` above the diagonal."""
-    fronts, count = matrix.fronts, entries.shape[1]
-    sign, log_abs = entries.new_ones(count), entries.new_zeros(count)
-    risks = entries.new_zeros(len(fronts) + 1, count)
+    fronts, pivots = matrix.fronts, [entries[:0]]
     for level, front, hand_on in assembled_levels(fronts, True, entries):
         if matrix.seam.size and level.members[0] == len(fronts) - 1:
-            return Elimination(sign, log_abs, risks.amax(0)).times(differentiable_seam(matrix, front[0]))
-        pivots = [front.new_ones(front.shape[0], count)]
+            pivots.append(entries.new_ones(level.pivots // 2, entries.shape[1]))
+            return multiply_pivots(fronts, torch.cat(pivots).T).times(differentiable_seam(matrix, front[0]))
         for _ in range(level.pivots // 2):
             pivots.append(1 + front[:, 0, 1])
-            # Copies, so that autograd saves two rows and not the whole front.
-            p, q = front[:, 0, 2:].clone() / pivots[-1][:, None], front[:, 1, 2:].clone()
-            front = torch.addcmul(front[:, 2:, 2:], q[:, :, None], p[:, None])
-            front.addcmul_(p[:, :, None], q[:, None], value=-1)
+            front = schur_complement(front, pivots[-1])
         hand_on(front)
-        stacked = torch.stack(pivots)
-        logs = stacked.abs().log()
-        sign, log_abs = sign * stacked.detach().sign().flatten(0, 1).prod(0), log_abs + logs.sum((0, 1))
-        below = select(risks, level.children, 0).unflatten(0, (2, -1)).amax(0)
-        risks.index_copy_(0, constant(level.members, risks), below - logs.detach().clamp(max=0).sum(0))
-    return Elimination(sign, log_abs, risks.amax(0))
+    return multiply_pivots(fronts, torch.cat(pivots).T)
+
+
+def multiply_pivots(fronts: Fronts, pivots: Tensor) -> Elimination:
+    """From ``pivots`` ``[B, n]``, which hold each level's ``[steps, members]`` in turn."""
+    pivots = pivots.contiguous()  # so that the order of an instance's sum does not depend on the batch
+    levels, logs = plan_levels(fronts, True), pivots.abs().log()
+    shapes = [(level.pivots // 2, len(level.members)) for level in levels]
+    losses = logs.detach().T.contiguous().clamp(max=0).split(list(map(math.prod, shapes)))
+    risks = pivots.new_zeros(len(fronts) + 1, len(pivots))
+    for level, shape, own in zip(levels, shapes, losses, strict=True):
+        below = torch.maximum(*select(risks, level.children, 0).tensor_split(2))
+        risks.index_copy_(0, constant(level.members, risks), below.sub_(own.unflatten(0, shape).sum(0)))
+    return Elimination(pivots.detach().sign().prod(1), logs.sum(1), risks.amax(0))
 
 
 def assembled_levels(

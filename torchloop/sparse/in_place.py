@@ -17,8 +17,8 @@ from torch.nn.functional import pad
 
 from torchloop.kernels.dispatch import TORCH, Operation
 from torchloop.kernels.memory import cache_rows
-from torchloop.sparse.elimination import skew_entries, skew_weights
-from torchloop.sparse.pool import Pool, PooledLevel, plan_pool
+from torchloop.sparse.elimination import multiply_pivots, skew_entries, skew_weights
+from torchloop.sparse.pool import PooledLevel, plan_pool
 from torchloop.sparse.seam import close_seam, close_seam_gradient
 from torchloop.sparse.skew import Elimination, SkewMatrix
 from torchloop.support.indexing import constant, select
@@ -44,7 +44,8 @@ class TorchLevel:
         # Right of each 2x2 pivot, the rows end up as p, the first over the pivot, and q, the second.
         rows = self.pool.new_empty(count, part.level.pivots if buffers.differentiate else 2, size, lanes)
         self.steps, self.undone = [], list[tuple[Any, ...]]()
-        for step, pivot in enumerate(_of_level(part, buffers.pivots)[:, :, None, None].unbind()):
+        pivots = buffers.pivots[part.pivots].view(part.level.pivots // 2, count, 1, 1, lanes)
+        for step, pivot in enumerate(pivots.unbind()):
             first = 2 * step
             two, right, rest = slice(first, first + 2), slice(first + 1, None), slice(first + 2, None)
             pair = rows[:, two if buffers.differentiate else slice(2), right]
@@ -164,27 +165,11 @@ def run_levels(
             for level in reversed(levels):
                 level.backward()
             all_slopes.append(_through_entries(matrix, tile, entries))
-    result = _from_pivots(plan, torch.cat(all_pivots)[:count])
+    result = multiply_pivots(matrix.fronts, torch.cat(all_pivots)[:count])
     if matrix.seam.size:
-        result = result.times(
-            Elimination(*(torch.cat(parts)[:count] for parts in zip(*seam.sums, strict=True)))
-        )
+        sums = (torch.cat(parts)[:count] for parts in zip(*seam.sums, strict=True))
+        result = result.times(Elimination(*sums))
     return result, torch.cat(all_slopes)[:count].contiguous() if differentiate else correlations[:, :0]
-
-
-def _of_level(part: PooledLevel, per_pivot: Tensor) -> Tensor:
-    """``[pivots, lanes]`` -> ``[steps, fronts, lanes]``."""
-    return per_pivot[part.pivots].unflatten(0, (part.level.pivots // 2, part.shape[0]))
-
-
-def _from_pivots(plan: Pool, pivots: Tensor) -> Elimination:
-    """``pivots`` has a row for each lane: the order of a sum along a row does not depend on the rest."""
-    logs = pivots.abs().log_()
-    losses, risks = logs.T.contiguous().clamp(max=0), pivots.new_zeros(plan.num_fronts + 1, len(pivots))
-    for part in plan.levels:
-        below = torch.maximum(*select(risks, part.level.children, 0).tensor_split(2))
-        risks.index_copy_(0, constant(part.level.members, risks), below.sub_(_of_level(part, losses).sum(0)))
-    return Elimination(pivots.sign().prod(1), logs.sum(1), risks.amax(0))
 
 
 def _through_entries(matrix: SkewMatrix, correlations: Tensor, slopes: Tensor) -> Tensor:

@@ -53,7 +53,6 @@ class PooledLevel:
 class Pool:
     levels: list[PooledLevel]
     size: int
-    num_fronts: int
     num_pivots: int  # with those that pad a level, which are 1
     widest: int  # entries of the largest level
     num_kept: int  # entries of all pivot rows, which the adjoint needs
@@ -85,4 +84,4 @@ def plan_pool(fronts: Fronts) -> Pool:
         pooled.append(PooledLevel(level, reads, slice(*starts[number : number + 2]), entries, pivots))
     widest = max((part.reads.size for part in pooled), default=0)
     kept = sum(len(level.members) * level.pivots * level.size for level in levels)
-    return Pool(pooled, starts[-1], len(fronts), pivot, widest, kept)
+    return Pool(pooled, starts[-1], pivot, widest, kept)

@@ -5,7 +5,6 @@ Pivoting: by value, since a twist frustrates the seam. One of the Pfaffians may 
 ferromagnet's critical point, so they are added and differentiated as polynomials, never through a logarithm.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -13,8 +12,7 @@ from torch.nn.functional import pad
 from torchloop.kernels.dispatch import Engine
 from torchloop.linalg.elimination import block_diagonalize
 from torchloop.linalg.pivot_products import products_without_one
-from torchloop.sparse.skew import Elimination, SkewMatrix
-from torchloop.support.caching import planned
+from torchloop.sparse.skew import Elimination, SkewMatrix, links, schur_complement
 from torchloop.support.indexing import constant
 
 
@@ -53,28 +51,17 @@ def differentiable_seam(matrix: SkewMatrix, upper: Tensor) -> Elimination:
     basis = block_diagonalize(front.detach())[0]
     front, found = basis @ front @ basis.mT, []
     while front.shape[1] > 4:
-        # Copies, so that autograd saves two rows and not the whole front.
-        pivot, p, q = front[:, 0, 1].clone(), front[:, 0, 2:].clone(), front[:, 1, 2:].clone()
-        p = p / pivot.where(pivot != 0, 1)[:, None]
-        front = torch.addcmul(front[:, 2:, 2:], q[:, :, None], p[:, None])
-        front.addcmul_(p[:, :, None], q[:, None], value=-1)
-        found.append(pivot)
+        found.append(pivot := front[:, 0, 1].clone())
+        front = schur_complement(front, pivot.where(pivot != 0, 1))
     last = front[:, 0, 1] * front[:, 2, 3] - front[:, 0, 2] * front[:, 1, 3] + front[:, 0, 3] * front[:, 1, 2]
     return _sum_twists(matrix, torch.stack([*found, last], 1))[0]
 
 
 def _twisted(matrix: SkewMatrix, upper: Tensor) -> Tensor:
     """``[B * 4^genus, n, n]``."""
-    signs = constant(matrix.seam, upper)
-    upper = upper.movedim(2, 0)[:, None] * signs[:, :, None] * signs[:, None] + constant(
-        _links(matrix), upper
-    )
+    signs, ones = constant(matrix.seam, upper), constant(links(matrix.fronts, len(upper)), upper)
+    upper = upper.movedim(2, 0)[:, None] * signs[:, :, None] * signs[:, None] + ones
     return (upper - upper.mT).flatten(0, 1).contiguous()
-
-
-@planned
-def _links(matrix: SkewMatrix) -> np.ndarray:
-    return np.kron(np.eye(matrix.seam.shape[1] // 2), [[0.0, 1.0], [0.0, 0.0]])
 
 
 def _sum_twists(matrix: SkewMatrix, found: Tensor) -> tuple[Elimination, Tensor]:

@@ -5,9 +5,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchloop.sparse.fronts import Fronts
+from torchloop.support.caching import planned
 from torchloop.support.indexing import IndexMap
 
 
@@ -43,6 +45,20 @@ class SkewMatrix:
 def _front_updates(size: Any) -> Any:
     """Of eliminating all of a front of this size."""
     return size * (size - 2) * (2 * size - 5) / 24
+
+
+@planned
+def links(fronts: Fronts, rows: int) -> np.ndarray:
+    """``[rows, rows]``: the 1 above the diagonal that joins the two rows of each edge."""
+    return np.kron(np.eye(rows // 2), [[0.0, 1.0], [0.0, 0.0]])
+
+
+def schur_complement(front: Tensor, pivot: Tensor) -> Tensor:
+    """The first two rows p and q of ``[fronts, n, n, ...]`` leave ``A_ij + (q_i p_j - p_i q_j) / pivot``."""
+    # The rows are copied, so that autograd saves them and not the whole front.
+    p, q = front[:, 0, 2:].clone() / pivot[:, None], front[:, 1, 2:].clone()
+    rest = torch.addcmul(front[:, 2:, 2:], q[:, :, None], p[:, None])
+    return rest.addcmul_(p[:, :, None], q[:, None], value=-1)
 
 
 class Elimination(NamedTuple):

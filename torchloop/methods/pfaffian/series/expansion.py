@@ -24,6 +24,7 @@ from torchloop.methods.pfaffian.series.plans.triplets import Series, Terms, all_
 from torchloop.methods.recompute import recomputed
 from torchloop.sparse.elimination import twist_shares, twisted_entries
 from torchloop.sparse.in_place import eliminate
+from torchloop.sparse.skew import links
 from torchloop.support.indexing import IndexMap, constant
 
 
@@ -55,7 +56,7 @@ class Expansion:
         amplitudes = series.moments.take(moments)[:, None] * first * second * third
         if direct:
             upper = dense_places(series).sum(entries.T).view(*shape, size, size)
-            upper = upper + constant(series.links, upper)
+            upper = upper + constant(links(series.matrix.fronts, size), upper)
             matrix, log_unit = (upper - upper.mT).flatten(2), correlations.new_zeros(shape[0])
             shares = constant(series.matrix.coefficients, entries).expand(shape)
         else:

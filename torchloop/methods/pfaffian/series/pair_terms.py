@@ -18,14 +18,15 @@ from torchloop.methods.pfaffian.series.plans.node_pairs import PairGroup, PairPl
 from torchloop.sparse.elimination import (
     assembled_levels,
     combine,
+    multiply_pivots,
     skew_weights,
     twist_shares,
     twisted_entries,
 )
 from torchloop.sparse.levels import plan_levels
-from torchloop.sparse.skew import Elimination
+from torchloop.sparse.skew import Elimination, links
 from torchloop.support.caching import planned
-from torchloop.support.indexing import IndexMap, constant, select
+from torchloop.support.indexing import IndexMap, constant
 
 
 class PairTerms(NamedTuple):
@@ -139,28 +140,19 @@ def _follow(route: Route, values: dict[int, Tensor], nothing: Tensor) -> Tensor:
 
 def _sweep_up(plan: Covariances, entries: Tensor) -> tuple[Elimination, list[tuple[Tensor, Tensor]]]:
     """The Pfaffians, and ``P^-1`` and X of each level, by Gauss-Jordan steps in the elimination's order."""
-    count, swept = entries.shape[1], []
-    sign, log_abs = entries.new_ones(count), entries.new_zeros(count)
-    risks = entries.new_zeros(len(plan.fronts) + 1, count)
+    pivots, swept = [entries[:0]], []
     for level, upper, hand_on in assembled_levels(plan.fronts, True, entries):
-        own = level.pivots
-        front = upper - upper.transpose(1, 2)
-        identity = torch.eye(own, dtype=front.dtype, device=front.device)[:, :, None]
-        links = identity[0::2, :, None] * identity[1::2, None]
-        links = (links - links.transpose(1, 2)).sum(0)
-        work = torch.cat([front[:, :own, :own] + links, front[:, :own, own:]], 2)
-        work = torch.cat([work, identity.expand(len(work), -1, -1, count)], 2)
-        risk = select(risks, level.children, 0).unflatten(0, (2, -1)).amax(0)
+        own, front = level.pivots, upper - upper.transpose(1, 2)
+        block = upper[:, :own, :own] + constant(links(plan.fronts, own), front)[..., None]
+        identity = torch.eye(own, dtype=front.dtype, device=front.device)[..., None].expand_as(block)
+        work = torch.cat([block - block.transpose(1, 2), front[:, :own, own:], identity], 2)
         for step in range(0, own, 2):
-            pivot = work[:, step, 1]
+            pivots.append(pivot := work[:, step, 1].clone())
             solved = torch.stack([-work[:, step + 1, 2:], work[:, step, 2:]], 1) / pivot[:, None, None]
             columns = work[:, :, :2].clone()
             work = work[:, :, 2:] - columns[:, :, :1] * solved[:, :1] - columns[:, :, 1:] * solved[:, 1:]
             work[:, step : step + 2] = solved
-            sign, log_abs = sign * pivot.detach().sign().prod(0), log_abs + pivot.abs().log().sum(0)
-            risk = risk - pivot.detach().abs().log().clamp(max=0)
-        risks.index_copy_(0, constant(level.members, risks), risk)
         gain = -work[:, :, : level.size - own]
         hand_on(front[:, own:, own:] + torch.einsum("mbpz,mpcz->mbcz", front[:, own:, :own], gain))
         swept.append((work[:, :, level.size - own :], gain))
-    return Elimination(sign, log_abs, risks.amax(0)), swept
+    return multiply_pivots(plan.fronts, torch.cat(pivots).T), swept

@@ -95,11 +95,6 @@ class Series:
     def triplet_rows(self) -> IndexMap:
         return IndexMap(self.rows, self.num_rows + 1)
 
-    @cached_property
-    def links(self) -> np.ndarray:
-        """The dense matrix's 1 above the diagonal for each edge."""
-        return np.kron(np.eye(self.num_rows // 2), [[0.0, 1.0], [0.0, 0.0]])
-
     def chunks(self, order: int | None, direct: bool) -> Iterator[Terms]:
         """The even subsets, by size and then in lexical order, in runs whose matrices fit the caches.
 
