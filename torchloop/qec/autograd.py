@@ -26,13 +26,24 @@ class Likelihoods:
     report: Callable[[int], None]  # gets the number of problems whose derivatives are NaN
 
 
-def _weighted_sum(total: np.ndarray, priors: np.ndarray, weights: np.ndarray, values: np.ndarray) -> int:
-    """Add to each prior's row, and count the failures. A problem with the weight 0 adds exactly 0."""
-    used = weights != 0
-    torch.from_numpy(total).index_add_(
-        0, torch.from_numpy(priors[used]), torch.from_numpy(weights[used, None] * values[used])
-    )
-    return int(np.isnan(values[used]).any(1).sum())
+def _weighted_slopes(
+    asked: Likelihoods, fires: Tensor, rests: Tensor, weights: Tensor, along: np.ndarray | None = None
+) -> tuple[Tensor, Tensor]:
+    """The weighted sum of the problems' gradients, or of their Hessians times ``along``, by prior.
+
+    With ``along``, the second result is each problem's slope in that direction.
+    """
+    total, on_weights, failed = fires.new_zeros(fires.shape), np.zeros(len(weights)), 0
+    for rows, found in slopes(asked.problems, as_array(fires), as_array(rests), along):
+        priors, own = asked.problems.priors[rows], as_array(weights)[rows]
+        used = own != 0  # A problem with the weight 0 adds exactly 0, even if it has failed.
+        values = found[used, :, -1]
+        total.index_add_(0, torch.from_numpy(priors[used]), torch.from_numpy(own[used, None] * values))
+        failed += int(np.isnan(values).any(1).sum())
+        if along is not None:
+            on_weights[rows] = (found[..., 0] * along[priors]).sum(1)
+    asked.report(failed)
+    return total, owned(on_weights)
 
 
 class _Saving(torch.autograd.Function):
@@ -55,13 +66,7 @@ class LogLikelihood(_Saving):
 class _Gradient(_Saving):
     @staticmethod
     def forward(asked: Likelihoods, fires: Tensor, rests: Tensor, weights: Tensor) -> Tensor:
-        total, failed = np.zeros(fires.shape), 0
-        for rows, found in slopes(asked.problems, as_array(fires), as_array(rests)):
-            failed += _weighted_sum(
-                total, asked.problems.priors[rows], as_array(weights)[rows], found[..., 0]
-            )
-        asked.report(failed)
-        return owned(total)
+        return _weighted_slopes(asked, fires, rests, weights)[0]
 
     @staticmethod
     def backward(context: Any, directions: Tensor) -> Any:
@@ -72,18 +77,7 @@ class _Gradient(_Saving):
 class _Curvature(_Saving):
     @staticmethod
     def forward(asked: Likelihoods, fires: Tensor, rests: Tensor, weights: Tensor, directions: Tensor) -> Any:
-        total, on_weights, failed, along = (
-            np.zeros(fires.shape),
-            np.zeros(len(weights)),
-            0,
-            as_array(directions),
-        )
-        for rows, found in slopes(asked.problems, as_array(fires), as_array(rests), along):
-            priors = asked.problems.priors[rows]
-            failed += _weighted_sum(total, priors, as_array(weights)[rows], found[..., 1])
-            on_weights[rows] = (found[..., 0] * along[priors]).sum(1)
-        asked.report(failed)
-        return owned(total), owned(on_weights)
+        return _weighted_slopes(asked, fires, rests, weights, as_array(directions))
 
     @staticmethod
     def backward(context: Any, *_: Tensor) -> Any:
