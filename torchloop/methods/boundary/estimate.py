@@ -20,7 +20,7 @@ from torchloop.potentials import Potentials
 class Estimate(NamedTuple):
     log_z: Tensor  # [B]
     error: Tensor  # [B]
-    gradient: Tensor  # [B, N + weights], in the fields and then the weights; [B, 0] unless asked for
+    gradient: Tensor  # [B, fields + weights], in the fields and then the weights; [B, 0] unless asked for
 
 
 @Operation

@@ -3,17 +3,18 @@
 Each leg of a factor is split as ``F[s, ...] = sum_x A[s, x] core[x, ...]`` with ``A = [[1, u], [v, 1]]``, and
 the variable takes A. For ``exp(J s t)`` that is the symmetric square root, so a weak edge shows the boundary
 little of its spin, and a truncation spends its bond on what matters. How legs are split is a constant to
-autograd, which is exact because Z does not depend on it.
+autograd, which is exact because Z does not depend on it. ``label_gates`` does the same for more states.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchloop.methods.base import Context
 from torchloop.methods.boundary.gauge import balancing_shifts, field_tables
+from torchloop.methods.boundary.label_gates import label_gates, split_labels
 from torchloop.methods.boundary.plans.drawing import Drawing
 from torchloop.methods.boundary.plans.spine import FIXED_HALVES, Network, network
 from torchloop.potentials import Potentials, TablePotentials
@@ -23,10 +24,12 @@ from torchloop.support.indexing import constant, select
 # An edge is split as if at least this strong, or nothing would carry the derivative in a zero coupling.
 LEAST_COUPLING = 0.02
 
+Tables = TypeVar("Tables", bound=Potentials)
+
 
 class Split(NamedTuple):
-    tables: TablePotentials  # the same model on the drawing's structure, with its fields evened out
-    halves: Tensor  # [B, legs, (s, x)]
+    tables: Potentials  # the same model on the drawing's structure, with its fields evened out
+    halves: Tensor  # [B, legs, (s, x)], padded with zeros to the most states
     cores: Tensor  # [B, entries]
     scale: Tensor  # [B], the logarithm of what was taken out of the cores
 
@@ -37,6 +40,8 @@ def gates(potentials: Potentials, drawing: Drawing, context: Context) -> tuple[T
 
 
 def split(potentials: Potentials, drawing: Drawing, context: Context) -> Split:
+    if not potentials.structure.is_binary:
+        return Split(*split_labels(_merged(potentials.as_tables(), drawing), network(drawing).spine.span))
     with torch.no_grad():
         shifts = balancing_shifts(potentials.detach(), network(drawing).spine.span, context)
     tables = _merged(_shifted(potentials.as_tables(), shifts), drawing)
@@ -47,11 +52,10 @@ def split(potentials: Potentials, drawing: Drawing, context: Context) -> Split:
 
 
 def assemble(parts: Split, plan: Network) -> tuple[Tensor, Tensor]:
-    fields = parts.tables.fields
-    size = fields.detach().abs()
-    weights = torch.stack([-fields - size, fields - size], 2).exp()
-    entries = torch.cat([_variable_gates(plan, weights, parts.halves), parts.cores], 1)
-    return select(entries, plan.sources, -1), parts.tables.offset + parts.scale + size.sum(1)
+    build = _spin_gates if plan.structure.is_binary else label_gates
+    cubes, scale = build(plan, parts.tables, parts.halves)
+    entries = select(torch.cat([*cubes, parts.cores], 1), plan.sources, -1)
+    return entries, parts.tables.offset + parts.scale + scale
 
 
 def _shifted(potentials: TablePotentials, shifts: Tensor) -> TablePotentials:
@@ -67,13 +71,12 @@ def _shifted(potentials: TablePotentials, shifts: Tensor) -> TablePotentials:
     )
 
 
-def _merged(potentials: TablePotentials, drawing: Drawing) -> TablePotentials:
-    if (merger := drawing.merger) is None:
+def _merged(potentials: Tables, drawing: Drawing) -> Tables:
+    if drawing.merger is None:
         return potentials
-    weights = merger.target.sum(
-        merger.source.take(potentials.weights) * constant(merger.shares, potentials.weights)
-    )
-    return TablePotentials(drawing.structure, potentials.offset, potentials.fields, weights)
+    source, shares, target = drawing.merger.maps
+    weights = target.sum(source.take(potentials.weights) * constant(shares, potentials.weights))
+    return type(potentials)(drawing.structure, potentials.offset, potentials.fields, weights)
 
 
 def _pull_ranges(potentials: TablePotentials) -> tuple[Tensor, Tensor]:
@@ -121,8 +124,10 @@ def _split(potentials: TablePotentials, low: Tensor, high: Tensor) -> tuple[Tens
     return torch.cat(halves, 1), torch.cat(cores, 1), scale
 
 
-def _variable_gates(plan: Network, weights: Tensor, halves: Tensor) -> Tensor:
-    """``[B, 8 * recipes]`` from ``weights`` ``[B, N, s]`` and ``halves`` ``[B, legs, (s, x)]``."""
+def _spin_gates(plan: Network, potentials: Potentials, halves: Tensor) -> tuple[list[Tensor], Tensor]:
+    """The plan's cubes ``[B, 8 * recipes]``, and the logarithm of the scale that was taken out of them."""
+    fields, size = potentials.fields, potentials.fields.detach().abs()
+    weights = torch.stack([-fields - size, fields - size], 2).exp()
     fixed = constant(FIXED_HALVES, halves).expand(len(halves), -1, -1)
     halves = torch.cat([halves, fixed], 1).permute(2, 0, 1)
     weights = torch.cat([weights, weights.new_ones(len(weights), 1, 2)], 1).permute(2, 0, 1)
@@ -130,4 +135,4 @@ def _variable_gates(plan: Network, weights: Tensor, halves: Tensor) -> Tensor:
     leg, wide, narrow = select(halves, plan.halves, -1).unflatten(0, (2, 2)).unflatten(-1, (3, -1)).unbind(-2)
     pairs = (weight[:, None] * leg)[:, :, None] * wide[:, None]
     blocks = pairs[0, :, :, None] * narrow[0] + pairs[1, :, :, None] * narrow[1]
-    return blocks.flatten(0, 2).movedim(0, 2).flatten(1)
+    return [blocks.flatten(0, 2).movedim(0, 2).flatten(1)], size.sum(1)

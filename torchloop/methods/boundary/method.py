@@ -48,7 +48,7 @@ class BoundaryMPS(Method):
     _: KW_ONLY
     crosswise: bool = False
     max_bytes: int = 4 << 30
-    is_static = has_error_estimate = True
+    is_static = has_error_estimate = takes_many_states = True
 
     def __post_init__(self) -> None:
         require_count("bond", self.bond, 1)
@@ -84,7 +84,7 @@ class BoundaryMPS(Method):
 
     def memo_size(self, structure: Structure) -> int:
         """The gradient, which costs little once both boundaries are there."""
-        return structure.num_variables + structure.num_entries
+        return structure.num_fields + structure.num_entries
 
     def numbers_per_row(self, structure: Structure, context: Context, order: int) -> int:
         # The contraction cuts its rows into tiles by itself.

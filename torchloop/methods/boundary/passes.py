@@ -79,13 +79,13 @@ class _Pass:
 
     def take(self, step: int) -> _Step:
         spine, count = self.shapes.spine, len(self.gates)
-        side, wide = spine.side[step], spine.wide[step]
+        side, leg, wide = spine.side[step], spine.leg[step], spine.wide[step]
         before = self.centre if side == self.side else self.centre.transpose(1, 3)
-        gate = self.gates[:, spine.starts[step] : spine.starts[step + 1]].reshape(count, 1, 2 * wide, -1)
+        gate = self.gates[:, spine.starts[step] : spine.starts[step + 1]].reshape(count, 1, leg * wide, -1)
         far = before.shape[3]
         if spine.pops[step] != self.direction:
             site = self.stacks[side].pop()
-            block = (site @ before.flatten(2)).view(count, -1, 2 * wide, far)
+            block = (site @ before.flatten(2)).view(count, -1, leg * wide, far)
             after = gate.mT @ block if spine.gated[step] else block
         else:
             block = gate @ before if spine.gated[step] else before

@@ -58,7 +58,7 @@ def _launch(
 
 @contract.register(CPU)
 def _contract(shapes: Shapes, gates: Tensor, with_environments: bool) -> Contraction:
-    if not len(shapes.spine):
+    if not len(shapes.spine) or not shapes.spine.has_binary_legs:
         return contract(shapes, gates, with_environments)
     summary, environments = (
         np.empty((len(gates), 3)),
@@ -70,6 +70,8 @@ def _contract(shapes: Shapes, gates: Tensor, with_environments: bool) -> Contrac
 
 @backward_states.register(CPU)
 def _backward_states(shapes: Shapes, gates: Tensor) -> Tensor:
+    if not shapes.spine.has_binary_legs:
+        return backward_states(shapes, gates)
     summary, kept = np.empty((len(gates), 3)), np.empty((len(gates), shapes.kept[2]))
     _launch(contract_gates, len(gates), shapes, [], as_array(gates), summary, np.empty((0, 0)), kept)
     return torch.from_numpy(kept)

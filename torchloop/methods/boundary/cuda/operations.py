@@ -51,7 +51,8 @@ def variant_for(bond: int, carried: int) -> dict[str, int] | None:
 
 
 def variant(shapes: Shapes) -> dict[str, int] | None:
-    return variant_for(shapes.bond, shapes.spine.carried.max()) if len(shapes.spine) else None
+    is_covered = len(shapes.spine) and shapes.spine.has_binary_legs
+    return variant_for(shapes.bond, shapes.spine.carried.max()) if is_covered else None
 
 
 def _balanced(potentials: Potentials, span: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -109,7 +110,7 @@ def trial(constants: dict[str, int], like: Tensor, is_fused: bool, rows: int = 3
     pops, sides = np.arange(2 * legs) >= legs, np.arange(2 * legs) % 2
     sides[legs:] = sides[:legs][::-1]
     carried = np.pad(np.full(2 * legs - 1, constants["CARRIED"]), 1, constant_values=1)
-    small = shapes(Spine(pops, sides, carried, np.ones_like(pops)), constants["BOND"])
+    small = shapes(Spine(pops, sides, carried, np.ones_like(pops), np.full(len(pops), 2)), constants["BOND"])
     entries = np.random.default_rng(0).random((rows, small.spine.starts[-1])) ** 4
     gates = torch.tensor(entries, dtype=like.dtype, device=like.device)
     if not is_fused:

@@ -6,6 +6,7 @@ Nodes are numbered as in ``planning.embedding``: the variables, then one for eac
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -26,11 +27,29 @@ _MOST_NEIGHBOURS = 16
 
 @dataclass(frozen=True, eq=False)
 class Merger:
-    """The merged log-tables are ``target.sum(source.take(given) * shares)``."""
+    """Each factor of the ``given`` structure is shared equally among its ``hosts`` in the ``merged`` one."""
 
-    source: IndexMap
-    shares: np.ndarray
-    target: IndexMap
+    given: Structure
+    merged: Structure
+    hosts: list[list[tuple[int, ...]]]
+
+    @cached_property
+    def maps(self) -> tuple[IndexMap, np.ndarray, IndexMap]:
+        """``source, shares, target``: the merged log-tables are ``target.sum(source.take(given) * shares)``.
+
+        They are as large as the tables, so they wait until those are known to fit.
+        """
+        given, merged, sizes = self.given, self.merged, self.given.sizes
+        starts = table_starts(given.scopes, sizes)
+        start_of = dict(zip(map(tuple, merged.scopes), table_starts(merged.scopes, sizes), strict=False))
+        tables = (
+            (tuple(scope), start, host, start_of[host])
+            for scope, start, own in zip(given.scopes, starts, self.hosts, strict=False)
+            for host in own
+        )
+        reads, writes = matching_entries(tables, sizes)
+        shares = np.repeat([1 / len(own) for own in self.hosts], np.diff(starts))[reads]
+        return IndexMap(reads, given.num_entries), shares, IndexMap(writes, merged.num_entries)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,17 +114,8 @@ def _merge(structure: Structure, plaquettes: list[tuple[int, ...]]) -> tuple[Str
     merged = sorted(dict.fromkeys(host for own in targets for host in own), key=len)
     if set(merged) == set(map(tuple, structure.scopes)):
         return None
-    result, starts = Structure(structure.num_variables, merged), table_starts(structure.scopes)
-    start_of = dict(zip(merged, table_starts(merged), strict=False))
-    reads, writes = matching_entries(
-        (tuple(scope), start, host, start_of[host])
-        for scope, start, own in zip(structure.scopes, starts, targets, strict=False)
-        for host in own
-    )
-    shares = np.repeat([1 / len(own) for own in targets], np.diff(starts))[reads]
-    return result, Merger(
-        IndexMap(reads, structure.num_entries), shares, IndexMap(writes, result.num_entries)
-    )
+    result = Structure(structure.num_variables, merged, sizes=structure.sizes)
+    return result, Merger(structure, result, targets)
 
 
 def _four_cliques(structure: Structure) -> list[tuple[int, ...]]:

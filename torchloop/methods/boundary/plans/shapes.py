@@ -14,7 +14,7 @@ FORWARD, BACKWARD = 0, 1
 
 @dataclass(frozen=True, eq=False)
 class Shapes:
-    """Bonds ``[pass, step]``. A step's site is ``[outer, 2, inner]``, with ``inner`` towards the centre.
+    """Bonds ``[pass, step]``. A step's site is ``[outer, leg, inner]``, with ``inner`` towards the centre.
 
     The centre is ``[inner, wide, far]`` on the step's wide side, and ``[outer, narrow, far]`` on the other.
     """
@@ -27,7 +27,7 @@ class Shapes:
     @cached_property
     def site_sizes(self) -> np.ndarray:
         """Of what the backward pass pushes, and so keeps."""
-        return 2.0 * self.outer[BACKWARD] * self.inner[BACKWARD] * self.spine.pops
+        return 1.0 * self.spine.leg * self.outer[BACKWARD] * self.inner[BACKWARD] * self.spine.pops
 
     @cached_property
     def centre_sizes(self) -> np.ndarray:
@@ -50,7 +50,7 @@ class Shapes:
 
     @cached_property
     def _block_sizes(self) -> np.ndarray:
-        near = np.maximum(2 * self.outer, self.inner).max(0) * 1.0
+        near = np.maximum(self.spine.leg * self.outer, self.inner).max(0) * 1.0
         return near * np.maximum(self.spine.wide, self.spine.narrow) * self.far.max(0)
 
     @cached_property
@@ -59,15 +59,20 @@ class Shapes:
         return int(self.inner.max(initial=1))
 
     @cached_property
+    def site(self) -> int:
+        """Room for any one site."""
+        return self.spine.largest_leg * self.bond**2
+
+    @cached_property
     def block(self) -> int:
         """Room for any one intermediate result."""
-        return int(max(self._block_sizes.max(initial=1), 2 * self.bond**2, self.spine.carried.max()))
+        return int(max(self._block_sizes.max(initial=1), self.site, self.spine.carried.max()))
 
     @cached_property
     def numbers(self) -> int:
         """Working memory per instance."""
         kept = self.site_sizes.sum() + self.centre_sizes.sum() + 3 * self.spine.starts[-1] + len(self.spine)
-        return int(kept) + 6 * (self.spine.width + 1) * self.bond**2 + 10 * self.block
+        return int(kept) + 2 * (self.spine.width + 1) * (self.site + self.bond**2) + 10 * self.block
 
     @cached_property
     def work(self) -> int:
@@ -78,17 +83,17 @@ class Shapes:
 @planned
 def shapes(spine: Spine, bond: int) -> Shapes:
     """No bond exceeds ``bond``, or the rank that its matrix can have."""
-    steps = list(zip(spine.pops.tolist(), spine.side.tolist(), spine.wide.tolist(), strict=True))
+    steps = np.column_stack([spine.pops, spine.side, spine.leg, spine.wide]).tolist()
     bond, found = min(bond, 1 << 24), []
     for direction, ordered in ((FORWARD, steps), (BACKWARD, steps[::-1])):
         stacks, sizes = ([1], [1]), []
-        for pops, side, wide in ordered:
+        for pops, side, leg, wide in ordered:
             near, far = stacks[side], stacks[1 - side][-1]
             if pops != direction:
                 inner = near.pop()
                 sizes.append((near[-1], inner, far))
             else:
-                sizes.append((near[-1], min(bond, 2 * near[-1], wide * far), far))
+                sizes.append((near[-1], min(bond, leg * near[-1], wide * far), far))
                 near.append(sizes[-1][1])
         found.append(sizes[::-1] if direction == BACKWARD else sizes)
     return Shapes(spine, *np.array(found, dtype=np.int64).reshape(2, -1, 3).transpose(2, 0, 1))

@@ -1,15 +1,16 @@
 """A sweep as a chain of small steps, each of which pops one leg off a stack or pushes one.
 
 The centre of the boundary carries an index of its own from step to step: the edge between two nodes that
-follow each other, a variable's spin, or the legs that a factor has gathered so far. A step has a wide side,
+follow each other, a variable's state, or the legs that a factor has gathered so far. A step has a wide side,
 with the leg ``x`` and the carried index ``m``, and a narrow side with only the carried index ``n``. Its gate
 ``G[(x, m), n]`` joins the two. A pop goes from wide to narrow, a push from narrow to wide, and the backward
 pass swaps the two. Z is the contraction of all gates, each leg joining its push to its pop.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -18,15 +19,22 @@ from torchloop.methods.boundary.plans.drawing import Drawing
 from torchloop.methods.boundary.plans.sweep import MOVE, Absorption, sweep
 from torchloop.planning.embedding import incidence_links
 from torchloop.planning.faces import Link
-from torchloop.planning.layout import table_starts
+from torchloop.planning.layout import table_shape, table_starts
 from torchloop.planning.structure import Structure
 from torchloop.support.caching import planned
 from torchloop.support.indexing import IndexMap
 from torchloop.support.traversal import adjacency_of
 
-# After the structure's legs come two more 2 x 2 halves: the identity, and a column of ones.
-FIXED_HALVES = np.array([[1.0, 0.0, 0.0, 1.0], [1.0, 0.0, 1.0, 0.0]])
 SPIN, NOTHING = 0, 1
+
+
+@cache
+def fixed_halves(states: int) -> np.ndarray:
+    """``[2, (s, x)]``: the halves that follow the structure's legs, the identity and a column of ones."""
+    return np.stack([np.eye(states).ravel(), np.eye(1, states).repeat(states, 0).ravel()])
+
+
+FIXED_HALVES = fixed_halves(2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +45,7 @@ class Spine:
     side: np.ndarray
     carried: np.ndarray  # the size of the carried index before each step, and after the last
     gated: np.ndarray  # False where the gate is the identity, which is not stored
+    leg: np.ndarray  # the size of the leg that is popped or pushed
 
     def __len__(self) -> int:
         return len(self.pops)
@@ -50,9 +59,17 @@ class Spine:
         return np.where(self.pops, self.carried[1:], self.carried[:-1])
 
     @cached_property
+    def largest_leg(self) -> int:
+        return int(self.leg.max(initial=2))
+
+    @cached_property
+    def has_binary_legs(self) -> bool:
+        return bool((self.leg == 2).all())
+
+    @cached_property
     def starts(self) -> np.ndarray:
         """Where each gate begins among all the gates' entries, and their number."""
-        return np.concatenate([[0], np.cumsum(2 * self.wide * self.narrow * self.gated)])
+        return np.concatenate([[0], np.cumsum(self.leg * self.wide * self.narrow * self.gated)])
 
     @cached_property
     def depths(self) -> np.ndarray:
@@ -86,15 +103,44 @@ class Spine:
 class Network:
     """A spine, and what its gates are made of.
 
-    A variable's gate is ``G[(x, m), n] = sum_s w[s] X[s, x] M[s, m] N[s, n]``. ``sources`` finds each
-    entry of each gate among those 2 x 2 x 2 blocks, followed by the structure's tables.
+    A variable's gate is ``G[(x, m), n] = sum_s w[s] X[s, x] M[s, m] N[s, n]``. A factor's is its table.
     """
 
+    structure: Structure
     spine: Spine
     steps: np.ndarray  # those of variables
+    states: np.ndarray  # for each, the size of s
     weighted: np.ndarray  # for each, the variable whose field gives w; one past the last for none
     halves: np.ndarray  # [3, steps]: the legs whose halves are X, M and N
-    sources: np.ndarray
+    factors: list[tuple[int, int, list[int]]]  # a step, its factor, and the gate's axes as slots of the scope
+
+    @cached_property
+    def cubes(self) -> list[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+        """The variables' gates are built as cubes: each side, with its steps, weights and halves."""
+        sizes = [each[self.steps] for each in (self.spine.leg, self.spine.wide, self.spine.narrow)]
+        sides = np.max([self.states, *sizes], 0).clip(min=min(2, self.structure.max_states))
+        recipes = self.steps, self.weighted, self.halves
+        return [(side, *(each[..., sides == side] for each in recipes)) for side in np.unique(sides).tolist()]
+
+    @cached_property
+    def sources(self) -> np.ndarray:
+        """Where each entry of each gate is among the ``cubes``, followed by the structure's tables."""
+        spine, structure = self.spine, self.structure
+        sources, done = np.empty(spine.starts[-1], dtype=np.int64), 0
+        for side, steps, *_ in self.cubes:
+            x, m, n = np.indices((side,) * 3).reshape(3, -1)
+            leg, wide, narrow, first = (
+                each[steps[:, None]] for each in (spine.leg, spine.wide, spine.narrow, spine.starts)
+            )
+            used = (x < leg) & (m < wide) & (n < narrow)
+            sources[(first + (x * wide + m) * narrow + n)[used]] = done + np.flatnonzero(used)
+            done += used.size
+        starts = table_starts(structure.scopes, structure.sizes)
+        for step, factor, axes in self.factors:
+            shape = table_shape(structure.scopes[factor], structure.sizes)
+            entries = np.arange(*starts[factor : factor + 2]).reshape(shape)
+            sources[spine.starts[step] : spine.starts[step + 1]] = done + entries.transpose(axes).ravel()
+        return sources
 
 
 @planned
@@ -110,7 +156,7 @@ def all_absorptions(drawing: Drawing) -> Iterator[tuple[Absorption, Link | None,
     structure = drawing.structure
     adjacency = adjacency_of(incidence_links(structure))
     absorptions = list(sweep(adjacency, drawing.core, drawing.crosswise))
-    for variable in np.flatnonzero(structure.degrees == 0).tolist():  # it sends its spin to itself
+    for variable in np.flatnonzero(structure.degrees == 0).tolist():  # it sends its state to itself
         absorptions += [
             Absorption(variable, [], [((variable, MOVE), 0)]),
             Absorption(MOVE, [((variable, MOVE), 0)], []),
@@ -145,11 +191,20 @@ def _with_carried_edges(
 class _Builder:
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
-        self.steps: list[tuple[bool, int, int, bool]] = []  # pops, side, carried afterwards, gated
+        self.steps: list[tuple[bool, int, int, bool, int]] = []  # pops, side, carried afterwards, gated, leg
         self.recipes: list[tuple[int, ...]] = []
-        self.tables: list[tuple[int, np.ndarray]] = []  # a step, and its gate as entries of the tables
+        self.factors: list[tuple[int, int, list[int]]] = []
         self.half = legs_by_link(structure)
-        self.first_entry = table_starts(structure.scopes)
+        self.states = structure.sizes
+
+    def _size(self, edge: Link | None) -> int:
+        """An edge has the states of its variable, or of the first variable of its pair."""
+        if edge is None:
+            return 1
+        low, high = sorted(edge)
+        if low == MOVE or high >= len(self.states):
+            return self.states[high if low == MOVE else low]
+        return self.states[high if self.half[low, high] % 2 else low]
 
     def add(self, absorbed: Absorption, arriving: Link | None, leaving: Link | None) -> None:
         is_factor = absorbed.node >= self.structure.num_variables
@@ -166,39 +221,35 @@ class _Builder:
         between = [half(arriving), *[legs + SPIN] * (len(edges) - 1), half(leaving)]
         # The field goes where the pops end, so that both passes have it before they truncate.
         weighted = max(len(absorbed.pops) - 1, 0) if node != MOVE else -1
+        states = self._size(edges[0][0]) if node == MOVE else self.states[node]
         for place, (edge, side) in enumerate(edges):
             pops, (before, after) = place < len(absorbed.pops), between[place : place + 2]
             variable = node if place == weighted else self.structure.num_variables
             sides = (before, after) if pops else (after, before)
-            self.recipes.append((len(self.steps), variable, half(edge), *sides))
-            self.steps.append((pops, side, 1 if after == legs + NOTHING else 2, True))
+            self.recipes.append((len(self.steps), states, variable, half(edge), *sides))
+            carried = states if place + 1 < len(edges) else self._size(leaving)
+            self.steps.append((pops, side, carried, True, self._size(edge)))
 
     def _add_factor(self, absorbed: Absorption, arriving: Link | None, leaving: Link | None) -> None:
         """The carried index is a list of legs, latest first. One gate turns incoming into outgoing."""
         incoming = [edge[0] for edge, _ in reversed(absorbed.pops)] + ([arriving[0]] if arriving else [])
         outgoing = [edge[1] for edge, _ in absorbed.pushes] + ([leaving[1]] if leaving else [])
         gate = len(self.steps) + max(len(absorbed.pops) - 1, 0) if absorbed.node != MOVE else -1
-        for count, (_, side) in enumerate(absorbed.pops, 1):
-            legs = len(outgoing) if count == len(absorbed.pops) else count + bool(arriving)
-            self.steps.append((True, side, 1 << legs, len(self.steps) == gate))
-        for count, (_, side) in enumerate(absorbed.pushes, 1):
-            self.steps.append((False, side, 1 << len(outgoing) - count, len(self.steps) == gate))
+        carried = self._size(arriving)
+        ahead = math.prod(self._size(edge) for edge, _ in absorbed.pushes) * self._size(leaving)
+        for count, (edge, side) in enumerate(absorbed.pops, 1):
+            carried = ahead if count == len(absorbed.pops) else carried * self._size(edge)
+            self.steps.append((True, side, carried, len(self.steps) == gate, self._size(edge)))
+        for edge, side in absorbed.pushes:
+            ahead //= self._size(edge)
+            self.steps.append((False, side, ahead, len(self.steps) == gate, self._size(edge)))
         if absorbed.node != MOVE:
             factor = absorbed.node - self.structure.num_variables
-            scope = self.structure.scopes[factor]
-            entries = np.arange(*self.first_entry[factor : factor + 2]).reshape((2,) * len(scope))
             axes = incoming + outgoing if absorbed.pops else outgoing + incoming
-            self.tables.append((gate, entries.transpose(list(map(scope.index, axes))).ravel()))
+            self.factors.append((gate, factor, list(map(self.structure.scopes[factor].index, axes))))
 
     def finish(self) -> Network:
-        pops, side, carried, gated = np.array(self.steps, dtype=np.int64).reshape(-1, 4).T
-        spine = Spine(pops > 0, side, np.concatenate([[1], carried]), gated > 0)
-        recipes = np.array(self.recipes, dtype=np.int64).reshape(-1, 5)
-        sources = np.empty(spine.starts[-1], dtype=np.int64)
-        x, m, n = np.indices((2, 2, 2)).reshape(3, 8)
-        wide, narrow, first = (each[recipes[:, :1]] for each in (spine.wide, spine.narrow, spine.starts))
-        used = (m < wide) & (n < narrow)
-        sources[(first + (x * wide + m) * narrow + n)[used]] = np.flatnonzero(used)
-        for step, entries in self.tables:
-            sources[spine.starts[step] : spine.starts[step + 1]] = used.size + entries
-        return Network(spine, recipes[:, 0], recipes[:, 1], recipes[:, 2:].T, sources)
+        pops, side, carried, gated, leg = np.array(self.steps, dtype=np.int64).reshape(-1, 5).T
+        spine = Spine(pops > 0, side, np.concatenate([[1], carried]), gated > 0, leg)
+        recipes = np.array(self.recipes, dtype=np.int64).reshape(-1, 6).T
+        return Network(self.structure, spine, recipes[0], recipes[1], recipes[2], recipes[3:], self.factors)

@@ -3,6 +3,7 @@
 The carried index gains a last part: the set, as bits, of the directions that have been applied so far.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ class TangentSpine(NamedTuple):
 @planned
 def with_tangents(spine: Spine, directions: int) -> TangentSpine:
     sets, count = 1 << directions, spine.starts[-1]
-    wider = Spine(spine.pops, spine.side, spine.carried * sets, spine.gated)
+    wider = replace(spine, carried=spine.carried * sets)
     step = wider.step_of_entry.index
     row, column = np.divmod(np.arange(len(step)) - wider.starts[step], wider.narrow[step])
     entry = spine.starts[step] + row // sets * spine.narrow[step] + column // sets
