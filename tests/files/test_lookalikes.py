@@ -92,7 +92,14 @@ def test_an_edge_to_an_unlisted_node_gets_a_notice(tmp_path, end, said):
 
 
 @pytest.mark.parametrize(
-    "twins", [("Paris", "paris"), ("é", unicodedata.normalize("NFD", "é")), ("\u212b", "\xc5"), ("ß", "SS")]
+    "twins",
+    [
+        ("Paris", "paris"),
+        ("é", unicodedata.normalize("NFD", "é")),
+        ("\u212b", "\xc5"),
+        ("ß", "SS"),
+        ("an", "an\0"),
+    ],
 )
 def test_names_that_look_alike_get_a_notice(tmp_path, twins):
     edges = [{"source": name, "target": "x", "weight": 0.5} for name in twins]
@@ -101,3 +108,17 @@ def test_names_that_look_alike_get_a_notice(tmp_path, twins):
         contents = parsed(path)
         assert len(contents.topology.labels) == 3
         assert ["differ only in case" in notice for notice in contents.notices] == [True]
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        (MATRIX.replace(",a,b,c", ",A,B,C"), "row 'a' in the place of the column 'A'"),
+        (MATRIX.replace(",a,b,c", ",b,a,c"), "row 'a' in the place of the column 'b'"),
+        (MATRIX + "Total,1,1,1\n", "row 'Total'"),
+        (MATRIX.replace(",c\n", ",c,Remarks\n"), "column 'Remarks'"),
+    ],
+)
+def test_a_matrix_whose_labels_disagree_is_named_as_one(tmp_path, text, said):
+    with pytest.raises(FileError, match=f"looks like a matrix.*{said}"):
+        parsed(save(tmp_path, "m.csv", text))

@@ -8,7 +8,7 @@ import numpy as np
 from torchloop.files.contents import FileError
 from torchloop.files.edge_table import Layout, parse_table
 from torchloop.files.energies import AS_IN_DIMOD, Energy, Sign, counted_labels
-from torchloop.files.lookalikes import check_bare_matrix, check_rows
+from torchloop.files.lookalikes import check_bare_matrix, check_mislabelled_matrix, check_rows
 from torchloop.files.matrices import MATRIX_MARKET, parse_labelled_matrix, parse_matrix_market
 from torchloop.files.named_rows import parse_named_rows
 from torchloop.files.text import Text, format_suffix, quote
@@ -94,8 +94,12 @@ def _parse_rows(text: Text, is_declared: bool) -> Energy:
     try:
         ends, weights, layout = parse_table(text)
     except FileError:
-        if (named := parse_named_rows(text)) is None:
+        try:
+            if (named := parse_named_rows(text)) is None:
+                raise
+        except FileError:
             check_bare_matrix(text)
+            check_mislabelled_matrix(text)
             raise
         return named
     if not (is_declared or layout.has_header or layout.sizes):

@@ -3,6 +3,7 @@
 With E = ±(Σ J s s + Σ h s) and p ∝ exp(-βE), "minus" gives couplings βJ and "plus" gives -βJ.
 """
 
+import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -12,6 +13,8 @@ import numpy as np
 
 from torchloop.files.contents import MAX_ISOLATED, MAX_LABEL, Contents, FileError, Rows, Topology
 from torchloop.support.traversal import BreadthFirst, adjacency_of
+
+_INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x1f\x7f\xad\u200b-\u200f]")  # colour codes among them
 
 
 class Sign(NamedTuple):
@@ -123,7 +126,8 @@ def _similar_names(names: Iterable[Hashable]) -> list[str]:
     """A notice if two names were probably meant to be one."""
     first_spelling: dict[str, Hashable] = {}
     for name in names:
-        earlier = first_spelling.setdefault(unicodedata.normalize("NFKC", str(name)).casefold().strip(), name)
+        visible = _INVISIBLE.sub("", unicodedata.normalize("NFKC", str(name)).casefold())
+        earlier = first_spelling.setdefault(visible.strip(), name)
         if earlier is not name:
             return [
                 f"the names {earlier!a:.40} and {name!a:.40} differ only in case, spacing, quotes or Unicode "

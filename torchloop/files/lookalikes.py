@@ -5,8 +5,8 @@ import re
 
 import numpy as np
 
-from torchloop.files.edge_table import Layout
-from torchloop.files.text import Text
+from torchloop.files.edge_table import MAX_TITLES, Layout, split_cells
+from torchloop.files.text import Text, quote
 from torchloop.files.tokens import NUMBER, first_numeric_line
 
 _AS_EDGES = "For edges, put the line `i,j,J` above the rows, or set the format to edges"
@@ -79,3 +79,22 @@ def check_bare_matrix(text: Text) -> None:
 def _is_symmetric(text: Text) -> bool:
     cells = np.array(NUMBER.findall(text.body, first_numeric_line(text)), float)
     return len(cells) == 9 and np.array_equal(cells.reshape(3, 3), cells.reshape(3, 3).T)
+
+
+def check_mislabelled_matrix(text: Text) -> None:
+    """Name the cause if text that no reader takes has an empty corner, and rows named like its columns."""
+    lines = itertools.islice(text.with_c_lines().lines(), MAX_TITLES)
+    number, _, header = next(lines, (0, 0, ""))
+    if (separator := header[:1]) not in (",", ";", "\t"):
+        return
+    columns = split_cells(header, separator)[1:]
+    rows = [(split_cells(line, separator) or [""])[0] for *_, line in lines]
+    shared = {name.casefold() for name in columns} & {name.casefold() for name in rows}
+    if rows != columns and sum(not NUMBER.fullmatch(name) for name in shared) >= 2:
+        pairs = itertools.zip_longest(rows, columns, fillvalue="")
+        row, column = next((pair for pair in pairs if pair[0] != pair[1]), ("", ""))
+        raise text.error(
+            number,
+            f"looks like a matrix, but has the row {quote(row)} in the place of the column {quote(column)}; "
+            "rows and columns need the same labels in the same order, and nothing else may follow",
+        )
