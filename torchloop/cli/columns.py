@@ -109,7 +109,7 @@ def _as_list(name: str, columns: Columns) -> list[Any]:
         return values.tolist()
     is_blank = np.isnan(values) if values.dtype.kind == "f" else values == kind.blank
     # A model without variables has an empty answer, in which no blank can show.
-    is_missing = is_blank.reshape(len(values), -1).all(axis=1) if values.size else ~columns["ok"]
+    is_missing = np.asarray(is_blank.reshape(len(values), -1).all(axis=1) if values.size else ~columns["ok"])
     return [None if gone else value for value, gone in zip(values.tolist(), is_missing.tolist(), strict=True)]
 
 

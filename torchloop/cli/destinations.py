@@ -169,7 +169,8 @@ class ArrayDestination:
         with waiting(f"writing {self._files.output}"), replacing(self._files.output, self._files) as file:
             written = write_npz(file, self._partial, spans, self._fields)
             size = file.seek(0, os.SEEK_END)
-            index = {_OUTPUT: {"size": size, "checksum": checksum(file, 0, size), "arrays": written.arrays}}
+            whole = {"size": size, "checksum": checksum(file, 0, size), "arrays": written.arrays}
+        index: dict[str, Any] = {_OUTPUT: whole}
         for (batch, block), own in zip(self._blocks, ranges, strict=True):
             if not _has_errors(block):
                 shapes = {name: block.arrays[name][2] for name in self._fields if name in block.arrays}
