@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from numbers import Real
 
 import torch
 from torch import Tensor
 
-from torchloop.errors import TooLargeError, require_choice, require_count
+from torchloop.errors import TooLargeError, TorchloopError, require_choice, require_count
 from torchloop.inference.api import Call, require_model, require_options
 from torchloop.inference.choice import DEFAULT_AUTO, chosen_method
 from torchloop.inference.driver import answer, plain_mode
@@ -15,7 +16,7 @@ from torchloop.inference.report import report_failures
 from torchloop.methods.auto.method import BEST_STATE_ROUTES, best_state_loop, sample_loop
 from torchloop.methods.base import Method
 from torchloop.models import Model
-from torchloop.models.base import require_generator
+from torchloop.models.base import require_generator, widest_dtype
 from torchloop.models.compiling import eager
 from torchloop.potentials.forms import state_dtype
 from torchloop.status import Status
@@ -47,6 +48,8 @@ class BestStates:
     ok: Tensor  # whether the state is a possible one
     status: Tensor
     notice: str | None  # says so when a missing extra may have cost a proof
+    # No state scores more. It is inf without a bound, and None if a release before 0.3.0 stored this.
+    upper_bound: Tensor | None = None
 
 
 @eager
@@ -122,6 +125,7 @@ def most_likely(
     *,
     route: str = "auto",
     beam: int = 32,
+    time_limit: float | None = None,
     engine: str = "auto",
     dtype: torch.dtype | None = None,
     on_failure: str = "warn",
@@ -136,25 +140,35 @@ def most_likely(
 
     Args:
         route: ``"auto"`` gives each instance the cheapest proof that applies, and otherwise searches. Or name
-            one of ``"elimination"``, ``"cut"``, ``"matching"``, ``"beam"`` and ``"annealing"``; an instance
-            that it cannot serve is then flagged.
+            one of ``"elimination"``, ``"cut"``, ``"matching"``, ``"beam"``, ``"annealing"`` and
+            ``"integer_program"``; an instance that it cannot serve is then flagged.
         beam: how many partial states the beam search keeps.
+        time_limit: the seconds that the integer program may spend on each instance that has no proof yet.
+            Without it, ``"auto"`` gives the program 10 seconds in all, and only for instances with zeros
+            that a search serves badly; ``route="integer_program"`` gives it 60 seconds for each.
         engine, dtype, on_failure: as in ``log_partition``.
     """
     require_choice("route", route, ("auto", *BEST_STATE_ROUTES))
     if require_count("beam", beam, 1) > _MOST_BEAM:
         raise TooLargeError(f"`beam` is {beam:,}; expected at most {_MOST_BEAM:,}. Lower it.")
+    if time_limit is not None and (
+        isinstance(time_limit, bool) or not isinstance(time_limit, Real) or not float(time_limit) >= 0
+    ):
+        raise TorchloopError(f"`time_limit` is {time_limit!r}; expected seconds such as 10 or 0, or None.")
     require_model(model)
     require_options(DEFAULT_AUTO, engine, dtype, on_failure)
-    call = Call(model, best_state_loop(route, int(beam), model.plan.structure), engine, dtype, on_failure)
+    loop = best_state_loop(route, int(beam), model.plan.structure, time_limit)
+    call = Call(model, loop, engine, dtype, on_failure)
     like, batch, variables = call.tables, call.batch, model.plan.num_variables
     with plain_mode(like):
         states = like.new_zeros(len(like), variables, dtype=torch.int64)
-        errors = like.new_zeros(len(like))
-        status = _ask(call, {"states": states, "error_estimate": errors}, None).view(batch)
+        gaps = like.new_zeros(len(like), dtype=widest_dtype(like.device))
+        status = _ask(call, {"states": states, "error_estimate": gaps}, None).view(batch)
     states, ok = states.view(*batch, variables), status == 0
     score = _without_unsolvable(model.score(states), status)
-    return BestStates(states, score, (errors.view(batch) == 0) & ok, ok, status, call.notice)
+    bound = (score.detach() + gaps.view(batch)).to(score.dtype).where(ok, math.inf)
+    optimal = (gaps.view(batch) == 0) & ok
+    return BestStates(states, score, optimal, ok, status, call.notice, _without_unsolvable(bound, status))
 
 
 def _ask(call: Call, answers: dict[str, Tensor], noise: Tensor | None) -> Tensor:

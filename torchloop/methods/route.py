@@ -18,6 +18,15 @@ from torchloop.status import Status
 SUMS = ("log_partition", "observables", "correlations")
 
 
+@dataclass
+class TimeLimit:
+    """The seconds that the integer program may take in one call."""
+
+    each: float  # for one instance
+    left: float = math.inf  # for all the instances that are still to come
+    is_asked_for: bool = True  # If not, the program gets only the instances that a search serves badly.
+
+
 class Request(NamedTuple):
     """A query, and the budget for one instance. Besides that, no route may take more than 4 GiB."""
 
@@ -27,12 +36,13 @@ class Request(NamedTuple):
     entries: int = 1 << 29  # of all the tables of an elimination, besides an allowance for each variable
     work: float = 1 << 33  # the multiplications of one boundary contraction at a high bond
     beam: int = 32  # the partial states that a beam search keeps
+    time_limit: TimeLimit | None = None
     checks_phases: bool = True  # Only a benchmark turns this off, to show what the check prevents.
 
 
 @dataclass(frozen=True)
 class Answer(Solution):
-    """For ``most_likely``, ``log_z`` is the state's score, and the estimate is 0 if it is proven best."""
+    """For ``most_likely``, ``log_z`` is the state's score, and no state's exceeds it by over the estimate."""
 
     route: Tensor | None = None  # [B]: the place in the loop's ``routes`` of the one that answered, or -1
     states: Tensor | None = None  # [B, N] for best states, [B, S, N] for samples
@@ -97,6 +107,12 @@ class Route:
     def attempt(self, potentials: Potentials, request: Request, context: Context) -> Solution:
         """An answer with an ``error_estimate``. For ``sample`` it is ln Z, since the draws come later."""
         return self.method(potentials.structure).solve(potentials, context)
+
+    def improve(
+        self, potentials: Potentials, rows: Tensor, best: Answer, request: Request, context: Context
+    ) -> Solution:
+        """An answer for these ``rows``. A route overrides this to start from the ``best`` answers so far."""
+        return self.attempt(potentials.rows(rows), request, context)
 
     def method(self, structure: Structure) -> Method:
         """For the queries in ``SUMS``: the method that gives the route's values and derivatives."""

@@ -57,7 +57,7 @@ class RouteLoop(Method):
             if not len(rows):
                 continue
             own = replace(context, keep=context.keep or route.needs_checks)
-            attempted = route.attempt(potentials.rows(rows), self.request, own)
+            attempted = route.improve(potentials, rows, Answer(**best), self.request, own)
             exact = torch.zeros_like(rows, dtype=torch.bool) if attempted.exact is None else attempted.exact
             found = Answer(**vars(attempted) | {"route": torch.full_like(rows, index), "exact": exact})
             if route.needs_checks:
@@ -107,7 +107,8 @@ class BestStateLoop(RouteLoop):
     unanswered = -math.inf, Status.NO_STATE_FOUND
 
     def is_better(self, found: Answer, log_z: Tensor, errors: Tensor) -> Tensor:
-        return (found.log_z > log_z) | (found.error_estimate == 0)
+        # A route that gives a bound starts from the state so far, so its own is at least as good.
+        return (found.log_z > log_z) | (found.error_estimate < errors)  # type: ignore[operator]
 
     def solve(self, potentials: Potentials, context: Context, start: Tensor | None = None) -> Answer:
         return Answer(**self.best_answers(potentials, context))

@@ -22,6 +22,7 @@ from torchloop.methods.exact.plans.contractions import elimination_order
 from torchloop.methods.exact.routes import Elimination, FieldFree
 from torchloop.methods.exact.states import fits
 from torchloop.methods.route import SUMS, Request, Route
+from torchloop.methods.search.integer_route import IntegerProgram, allowed_time
 from torchloop.methods.search.routes import Annealing, Beam, Cut, Matching, missing_matching
 from torchloop.planning.plan import Plan
 from torchloop.planning.structure import Structure
@@ -55,6 +56,7 @@ ROUTES = (
     *_BONDS[3:],
     Beam(),
     Annealing(),
+    IntegerProgram(),
     Unchecked(),
 )
 BEST_STATE_ROUTES = {route.name: route for route in ROUTES if "most_likely" in route.queries}
@@ -202,9 +204,11 @@ def sample_loop(method: Method, structure: Structure) -> SampleLoop:
     )
 
 
-def best_state_loop(name: str, beam: int, structure: Structure) -> BestStateLoop:
+def best_state_loop(
+    name: str, beam: int, structure: Structure, seconds: float | None = None
+) -> BestStateLoop:
     """The route of this ``name``, or all the usable ones for ``"auto"``."""
-    request = Request("most_likely", beam=beam)
+    request = Request("most_likely", beam=beam, time_limit=allowed_time(seconds, name))
     if name == "auto":
         routes = _some_routes(structure, request)
         notice = None if routes[-1].is_final else missing_matching(structure)

@@ -1,1 +1,1 @@
-"""Best states by minimum cuts, by matchings and by local search."""
+"""Best states by minimum cuts, by matchings, by integer programs and by local search."""
