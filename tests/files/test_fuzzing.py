@@ -62,3 +62,10 @@ FOUND = {
 @pytest.mark.parametrize("said", FOUND)
 def test_files_that_ask_too_much_are_refused(tmp_path, said):
     assert said in outcome(tmp_path, *FOUND[said]).reason
+
+
+def test_a_header_that_python_2_wrote_is_read_without_a_warning(tmp_path):
+    members = npz_members(edges=[(0, 1)], J=[0.5])
+    members["J.npy"] = members["J.npy"].replace(b"(1,), } ", b"(1L,), }")
+    assert b"1L" in members["J.npy"]
+    assert outcome(tmp_path, "m.npz", packed(members)).couplings.tolist() == [0.5]

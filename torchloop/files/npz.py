@@ -3,6 +3,7 @@
 import math
 import tempfile
 import tokenize
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -71,7 +72,8 @@ class StoredArray:
             raise self.error(
                 "is packed in a way whose size has no bound; save it with numpy.savez_compressed"
             )
-        with archive.open(member) as file:
+        # NumPy warns about headers in an older style, which it reads correctly.
+        with archive.open(member) as file, warnings.catch_warnings(action="ignore"):
             version = np.lib.format.read_magic(file)
             npy = np.lib.format
             read_header = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
