@@ -9,8 +9,8 @@ from torchloop import Plan
 from torchloop.generators import grid, random_ising
 from torchloop.kernels.dispatch import CPU, TORCH
 from torchloop.methods.base import Context
-from torchloop.methods.bp.fixed_point import leans_attractive
 from torchloop.methods.bp.newton import newton
+from torchloop.methods.bp.phases import leans_attractive
 from torchloop.methods.bp.stopping import Sweeps
 from torchloop.methods.bp.sweeps import sweep
 from torchloop.potentials import IsingPotentials

@@ -3,6 +3,10 @@
 A message from a factor to a variable is a field ``u``, meaning ``exp(u s)``; ``messages`` is ``[B, legs]``. A
 variable's total field is ``H = h + sum u``, and a leg's cavity field ``a = H - u``. A factor's belief is its
 table times ``q(s) = sigmoid(2 a s)`` on each leg, which stays accurate however large the fields are.
+
+With many states a field is K logarithms, so ``messages`` is ``[B, legs * K]`` and ``q = softmax(a)``. A
+message is ``ln sum(table * q of the other legs)``, and 0 on the states that are ruled out. It is finite as
+long as every other state has a nonzero entry in each of its tables: see ``methods/bp/zeros.py``.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,10 +14,14 @@ from itertools import combinations
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import logsigmoid, pad
 
 from torchloop.planning.structure import Group
-from torchloop.potentials.forms import IsingPotentials, Potentials
+from torchloop.potentials.forms import LOG_ZERO, IsingPotentials, Potentials
+from torchloop.potentials.labels import LabelPotentials, PottsPotentials
+
+# A log-weight below this is a zero, even after a continuation has scaled it down.
+RULED_OUT = LOG_ZERO / 100
 
 
 def total_fields(potentials: Potentials, messages: Tensor) -> Tensor:
@@ -34,6 +42,8 @@ def ising_message(couplings: Tensor, cavity: Tensor) -> Tensor:
 
 def update(potentials: Potentials, messages: Tensor) -> Tensor:
     """One parallel BP update ``[B, legs]``: each factor's marginal on a leg, leaving that leg's ``q`` out."""
+    if isinstance(potentials, LabelPotentials):
+        return _label_update(potentials, messages)
     if isinstance(potentials, IsingPotentials) and not torch.is_grad_enabled():
         cavity = cavity_fields(potentials, messages).unflatten(1, (-1, 2))
         return ising_message(potentials.weights[..., None], cavity.flip(-1)).flatten(1)
@@ -72,6 +82,8 @@ def factor_log_beliefs(potentials: Potentials, messages: Tensor) -> list[Tensor]
 
 def bethe(potentials: Potentials, messages: Tensor) -> Tensor:
     """``ln Z_BP = sum_a ln Z_a - sum_legs ln Z_ia + sum_i ln Z_i``, ``[B]``; stationary at a fixed point."""
+    if isinstance(potentials, LabelPotentials):
+        return _label_bethe(potentials, messages)
     total = total_fields(potentials, messages)
     log_z = potentials.offset + _log_sum(torch.stack([-total, total])).sum(1)
     for group, table, incoming in _factors(potentials, messages):
@@ -130,11 +142,68 @@ def _factors(potentials: Potentials, messages: Tensor) -> Iterator[tuple[Group, 
         yield group, table, [logsigmoid(torch.stack([-odds, odds])) for odds in slots]
 
 
+def _label_fields(potentials: LabelPotentials, messages: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The total fields ``[K, B, N]``, and the messages and ``ln q``, both ``[K, B, legs]``."""
+    structure = potentials.structure
+    sent = messages.unflatten(1, (structure.num_legs, structure.max_states)).movedim(2, 0).contiguous()
+    total = structure.legs.sum(sent) + potentials.log_unary.movedim(2, 0)
+    return total, sent, (structure.legs.take(total) - sent).log_softmax(0)
+
+
+def _label_factors(potentials: LabelPotentials, log_q: Tensor) -> Iterator[tuple[Tensor, list[Tensor]]]:
+    """Each group's tables, and ``ln q`` ``[its states, B, factors]`` for each slot."""
+    for group in potentials.structure.groups:
+        slots = log_q[..., group.legs].unflatten(2, (len(group), -1)).unbind(3)
+        incoming = [slot[:size].contiguous() for slot, size in zip(slots, group.shape, strict=True)]
+        yield potentials.tables(group), incoming
+
+
+def _label_update(potentials: LabelPotentials, messages: Tensor) -> Tensor:
+    structure, log_q = potentials.structure, _label_fields(potentials, messages)[2]
+    if isinstance(potentials, PottsPotentials):
+        senders = log_q.unflatten(2, (structure.num_pairs, 2)).flip(3).flatten(2)
+        updated = _potts_message(potentials.weights.repeat_interleave(2, 1), senders)
+    else:
+        parts = [log_q[..., :0]]
+        for table, incoming in _label_factors(potentials, log_q):
+            sums = [_marginal(_without(table, incoming, slot), slot) for slot in range(len(incoming))]
+            padded = [pad(each, (0, 0, 0, 0, 0, len(log_q) - len(each))) for each in sums]
+            parts.append(torch.stack(padded, 3).flatten(2))
+        updated = torch.cat(parts, 2)
+    is_allowed = structure.legs.take(potentials.log_unary.movedim(2, 0) > RULED_OUT)
+    return updated.where(is_allowed, 0.0).movedim(0, 2).flatten(1)
+
+
+def _label_bethe(potentials: LabelPotentials, messages: Tensor) -> Tensor:
+    total, sent, log_q = _label_fields(potentials, messages)
+    log_z = potentials.offset + _log_sum(total).sum(1) - _log_sum(log_q + sent).sum(1)
+    if isinstance(potentials, PottsPotentials):
+        first, second = log_q.unflatten(2, (potentials.structure.num_pairs, 2)).unbind(3)
+        edges = _log_sum(_potts_message(potentials.weights, first) + second)
+        return log_z + (edges + potentials.weights.detach().clamp(min=0)).sum(1)
+    for table, incoming in _label_factors(potentials, log_q):
+        log_z = log_z + _marginal(_without(table, incoming)).sum(1)
+    return log_z
+
+
+def _potts_message(couplings: Tensor, log_q: Tensor) -> Tensor:
+    """``ln(e^J q + 1 - q) - max(J, 0)``, in O(K), for ``log_q`` ``[K, ...]``.
+
+    The likeliest state's ``1 - q`` is summed from the other states, since a subtraction could lose it all.
+    """
+    states = torch.arange(len(log_q), device=log_q.device).view(-1, 1, 1)
+    is_top, peaks = states == log_q.detach().max(0).indices, couplings.detach().clamp(min=0)
+    others = log_q.masked_fill(is_top, LOG_ZERO)
+    differ = torch.where(is_top, _log_sum(others), (-others.exp()).log1p()) - peaks
+    agree = log_q + (couplings - peaks)
+    return _log_sum(torch.stack([agree, differ])) if agree.requires_grad else torch.logaddexp(agree, differ)
+
+
 def _without(table: Tensor, incoming: list[Tensor], left_out: int | None = None) -> Tensor:
     """The table plus ``ln q`` of every slot but ``left_out``."""
     for slot, log_q in enumerate(incoming):
         if slot != left_out:
-            table = table + log_q.unflatten(0, (2,) + (1,) * (len(incoming) - slot - 1))
+            table = table + log_q.unflatten(0, (len(log_q),) + (1,) * (len(incoming) - slot - 1))
     return table
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torchloop.errors import NonPlanarError, TooLargeError
 from torchloop.methods.base import Context, Method, Solution
-from torchloop.methods.boundary.route import has_boundary
+from torchloop.methods.boundary.route import Boundary, has_boundary
 from torchloop.methods.bp import BP
 from torchloop.methods.conditioned import Conditioned
 from torchloop.methods.exact.plans.contractions import elimination_order
@@ -37,6 +37,7 @@ class UncorrectedBP(BP):
 
 class Unchecked(Route):
     name, queries, is_final = "BP methods", SUMS, True
+    takes_many_states = True
     description = (
         "an approximation that nothing checks, unless it is the Pfaffian of an instance without fields"
     )
@@ -46,7 +47,8 @@ class Unchecked(Route):
     )
 
     def obstacle(self, structure: Structure, request: Request) -> str | None:
-        return "a boundary gives answers that can be checked" if has_boundary(structure) else None
+        is_checked = (structure.is_binary or Boundary.takes_many_states) and has_boundary(structure)
+        return "a boundary gives answers that can be checked" if is_checked else None
 
     def attempt(self, potentials: Potentials, request: Request, context: Context) -> Solution:
         # Under a strict request, ``FieldFree`` has given the exact values. It sends an instance without
@@ -82,6 +84,8 @@ def is_exact_without_fields(structure: Structure) -> bool:
 @planned
 def _obstacle(structure: Structure) -> str | None:
     """Why there is no Pfaffian, if there is none."""
+    if not structure.is_binary:
+        return "no boundary serves it, and Pfaffians take only variables with two states"
     try:
         if structure.nonplanar == "subgraph" or find_surface(structure) is not None:
             skew_matrix(structure)

@@ -4,7 +4,7 @@ Every attempt after the first runs only on the rows that still need it.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,27 +12,26 @@ import torch
 from torch import Tensor
 
 from torchloop.kernels.dispatch import Operation
-from torchloop.kernels.memory import cache_rows
 from torchloop.methods.base import Context
 from torchloop.methods.bp.bethe import bethe
 from torchloop.methods.bp.linearised import has_direct_solve
 from torchloop.methods.bp.newton import continuation, newton
-from torchloop.methods.bp.plans.patches import patches
+from torchloop.methods.bp.phases import label_start, leans_attractive, rival_phases
 from torchloop.methods.bp.stopping import FixedPoint, Sweeps
 from torchloop.methods.bp.sweeps import sweep
 from torchloop.potentials import IsingPotentials, Potentials
 from torchloop.potentials.survey import survey
-from torchloop.support.indexing import row_max, select
+from torchloop.support.indexing import row_max
 
 Attempt = Callable[[Potentials, FixedPoint, Tensor], FixedPoint]  # also given the best so far and steps left
 
 _PATIENCE = 48
 _RESTARTS = 8
+# With many states a Newton step costs about a hundred sweeps, so sweeps get longer and restarts are fewer.
+_LABEL_PATIENCE, _LABEL_RESTARTS = 192, 2
 NEWTON_STEPS = 40
-# Of the couplings' weight: about where BP on a lattice stops having a ferromagnetic phase.
-_NEGATIVE_SHARE = 0.22
-LEAST_NET_SHARE = 1 - 2 * _NEGATIVE_SHARE
 _SATURATED = 1e3  # as a start, beyond any coupling that it is cut down to
+_ORDERED = 10.0  # the field with which a label's phase starts
 # A message this large has run off towards a zero of the tables, and stopped only because LOG_ZERO is finite.
 RUNAWAY = 1e12
 
@@ -49,15 +48,28 @@ class Search:
     def run(
         self, schedule: str, potentials: Potentials, start: Tensor | None, starts: tuple[float, ...] | None
     ) -> FixedPoint:
-        shape = (len(potentials), potentials.structure.num_legs)
-        given = [] if start is None else [start]
-        given += [potentials.fields.new_full(shape, value) for value in starts or ()]
-        if schedule == "auto" and not self.fixed and not given and isinstance(potentials, IsingPotentials):
+        if self.seeks_phases(schedule, start, starts) and isinstance(potentials, IsingPotentials):
             return self._from_each_phase(potentials)
-        found = self._from_one_start(schedule, potentials, given[0] if given else None)
-        for other in given[1:]:
+        given = _starts(potentials, start, starts or ())
+        found = self._from_one_start(schedule, potentials, next(given, None))
+        for other in given:
             found = self._better(potentials, found, self._from_one_start(schedule, potentials, other))
         return found
+
+    def seeks_phases(self, schedule: str, start: Tensor | None, starts: tuple[float, ...] | None) -> bool:
+        return schedule == "auto" and not self.fixed and start is None and not starts
+
+    def try_labels(self, potentials: Potentials, found: FixedPoint, log_z: Tensor) -> None:
+        """Start again from each ordered phase that might be better, updating ``found`` and its ``log_z``."""
+        wanted = rival_phases(potentials, log_z.where(found.residual <= self.tol, -math.inf), self.context)
+        for label in wanted.any(0).nonzero()[:, 0].tolist():
+            rows = wanted[:, label].nonzero()[:, 0]
+            chosen, best = potentials.rows(rows), FixedPoint(*(tensor[rows] for tensor in found))
+            tried = self._first_tries(chosen, label_start(chosen, label, _ORDERED))
+            value = bethe[self.context.engine](chosen, tried.messages, False)[0]
+            wins = self._wins(best, log_z[rows], tried, value)
+            _write(found, rows, _choose(wins, tried, best))
+            log_z[rows] = value.where(wins, log_z[rows])
 
     def _from_one_start(self, schedule: str, potentials: Potentials, start: Tensor | None) -> FixedPoint:
         if schedule == "newton":
@@ -76,7 +88,7 @@ class Search:
         return found
 
     def _first_tries(self, potentials: Potentials, start: Tensor | None) -> FixedPoint:
-        found = self._sweep(potentials, start, "sequential", patience=_PATIENCE)
+        found = self._sweep(potentials, start, "sequential", patience=_patience(potentials))
         rescue_by_newton[self.context.engine](self, potentials, found)
         return found
 
@@ -92,9 +104,9 @@ class Search:
 
     def _rescues(self, potentials: Potentials) -> list[Attempt]:
         def damped(rows: Potentials, best: FixedPoint, _: Tensor) -> FixedPoint:
-            return self._sweep(rows, best.messages, "sequential", damping=0.5, patience=_PATIENCE)
+            return self._sweep(rows, best.messages, "sequential", damping=0.5, patience=_patience(rows))
 
-        if not has_direct_solve(potentials):
+        if potentials.structure.is_binary and not has_direct_solve(potentials):
             return [damped]
 
         def from_zero(rows: Potentials, best: FixedPoint, left: Tensor) -> FixedPoint:
@@ -105,7 +117,7 @@ class Search:
 
         def restart(index: int) -> Attempt:
             def attempt(rows: Potentials, best: FixedPoint, left: Tensor) -> FixedPoint:
-                noise = np.random.default_rng([self.seed, index]).normal(size=rows.structure.num_legs)
+                noise = np.random.default_rng([self.seed, index]).normal(size=rows.structure.num_messages)
                 start = best.messages.new_tensor(noise).expand_as(best.messages)
                 settled = damped(rows, best._replace(messages=start), left)
                 polished = self.from_stall(rows, settled, left)
@@ -113,6 +125,8 @@ class Search:
 
             return attempt
 
+        if not potentials.structure.is_binary:
+            return [damped, self.from_stall, from_zero, cooled, *map(restart, range(_LABEL_RESTARTS))]
         return [from_zero, cooled, *map(restart, range(_RESTARTS))]
 
     def _sweep(
@@ -130,7 +144,7 @@ class Search:
 
     def _newton_from(self, potentials: Potentials, start: Tensor | None) -> FixedPoint:
         if start is None:
-            start = potentials.fields.new_zeros(len(potentials), potentials.structure.num_legs)
+            start = potentials.fields.new_zeros(len(potentials), potentials.structure.num_messages)
         steps = torch.full_like(potentials.offset, self.max_iter, dtype=torch.int64)
         return _unless_runaway(
             potentials, newton[self.context.engine](potentials, start, self.context, self.tol, steps)
@@ -167,13 +181,15 @@ class Search:
         return found
 
     def _better(self, potentials: Potentials, first: FixedPoint, second: FixedPoint) -> FixedPoint:
-        """A converged point beats an unconverged one, and then a clearly larger ln Z_BP wins."""
         old, new = (
             bethe[self.context.engine](potentials, found.messages, False)[0] for found in (first, second)
         )
+        return _choose(self._wins(first, old, second, new), second, first)
+
+    def _wins(self, first: FixedPoint, old: Tensor, second: FixedPoint, new: Tensor) -> Tensor:
+        """A converged point beats an unconverged one, and then a clearly larger ln Z_BP wins."""
         margin = 1000 * torch.finfo(old.dtype).eps * (1 + old.abs())
-        wins = (second.residual <= self.tol) & ((new > old + margin) | ~(first.residual <= self.tol))
-        return _choose(wins, second, first)
+        return (second.residual <= self.tol) & ((new > old + margin) | ~(first.residual <= self.tol))
 
 
 @Operation
@@ -192,18 +208,20 @@ def has_two_phases(potentials: IsingPotentials, context: Context) -> Tensor:
     return wanted & leans_attractive[context.engine](potentials) if wanted.any() else wanted
 
 
-@Operation
-def leans_attractive(potentials: IsingPotentials) -> Tensor:
-    """``[B]``: whether in some patch the negative couplings are too few to stop the spins from aligning.
+def _starts(potentials: Potentials, start: Tensor | None, values: tuple[float, ...]) -> Iterator[Tensor]:
+    """With many states, a value other than 0 stands for K starts: that field on each label in turn."""
+    structure = potentials.structure
+    if start is not None:
+        yield start if structure.is_binary else start.clamp(-RUNAWAY, RUNAWAY)
+    for value in values:
+        if structure.is_binary or not value:
+            yield potentials.fields.new_full((len(potentials), structure.num_messages), value)
+        else:
+            yield from (label_start(potentials, label, value) for label in range(structure.max_states))
 
-    The verdict changes only where that order is about to go anyway, so the extra starts make no jump there.
-    """
-    edges, verdicts = patches(potentials.structure), []
-    for tile in potentials.weights.split(cache_rows(potentials.weights, edges.size, 1 << 18)):
-        couplings = select(tile, edges, -1).unflatten(1, edges.shape).clamp_(-1, 1)
-        net, total = couplings.sum(2), couplings.abs_().sum(2)
-        verdicts.append((net > LEAST_NET_SHARE * total).any(1))
-    return torch.cat(verdicts)
+
+def _patience(potentials: Potentials) -> int:
+    return _PATIENCE if potentials.structure.is_binary else _LABEL_PATIENCE
 
 
 def _unless_runaway(potentials: Potentials, found: FixedPoint) -> FixedPoint:

@@ -7,6 +7,8 @@ With S summing legs into variables and D the factors' sensitivities, an update h
 
 an N x N system with the graph's pattern. It is solved directly, so unstable fixed points are no harder than
 stable ones. A hard constraint makes ``I + D`` singular; a small shift cures that, and refinement removes it.
+
+With K states that system would cost K^3 times as much, so GMRES solves the first one from products alone.
 """
 
 import math
@@ -15,7 +17,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchloop.kernels.memory import tile_rows
 from torchloop.methods.base import Context
+from torchloop.methods.bp.gmres import BASIS, gmres
 from torchloop.methods.bp.plans.linear_system import linear_system, probe
 from torchloop.methods.bp.stopping import Tolerances
 from torchloop.methods.bp.sweeps import update
@@ -26,10 +30,13 @@ from torchloop.support.indexing import constant, row_max
 # Past this front size (a large graph that is far from planar) damped sweeps stand in for the direct solve.
 _MAX_FRONT = 2000
 _RELAXATIONS = 2000
+# The most cycles of GMRES in one approximate solve: as a rule, and where they cannot stop early.
+_CYCLES, _STATIC_CYCLES = 12, 2
+_NEWTON_GOAL = 1e-3  # Far from the fixed point, a more exact Newton step is no better.
 
 
 def has_direct_solve(potentials: Potentials) -> bool:
-    return linear_system(potentials.structure).max_size <= _MAX_FRONT
+    return potentials.structure.is_binary and linear_system(potentials.structure).max_size <= _MAX_FRONT
 
 
 class Linearised:
@@ -42,8 +49,9 @@ class Linearised:
         self.structure, self.context = potentials.structure, context
         self.direct, self.limits = has_direct_solve(potentials), Tolerances.of(messages.dtype)
         self.trusted = torch.ones_like(messages[:, 0], dtype=torch.bool)
-        self.slopes = _sensitivities(potentials, messages)
+        self.move_to(potentials, messages)
         self.refreshed: tuple[Tensor, Linearised] | None = None  # rows that have later factors, and those
+        self.has_inverse = self.direct  # whether ``approximate`` may be called
         if self.direct:
             self._inverses = [_shifted_inverse(block, self.limits.shift) for block in self.slopes]
             self._gains = [
@@ -52,6 +60,10 @@ class Linearised:
             ]
             entries = torch.cat([gain.permute(2, 3, 0, 1).flatten(1) for gain in self._gains], 1).neg_()
             self._solve = factorise[context.engine](linear_system(self.structure), entries)
+
+    def move_to(self, potentials: Potentials, messages: Tensor) -> None:
+        """Take the Jacobian at these messages. Any factors stay as they are."""
+        self.slopes = _sensitivities(potentials, messages)
 
     def approximate(self, rhs: Tensor, transposed: bool = False) -> Tensor:
         """One direct solve of the shifted system: about half the digits."""
@@ -71,11 +83,11 @@ class Linearised:
         """The refined solution; NaN in each row whose residual does not vanish."""
         limits, size = self.limits, row_max(rhs.abs())
         solution, residual, left = torch.zeros_like(rhs), rhs, size
-        for _ in range(limits.rounds(self.context.static)[1] if self.direct else _RELAXATIONS):
+        for _ in range(limits.rounds(self.context.static)[1] if self.has_inverse else _RELAXATIONS):
             unfinished = ~(left <= limits.goal * size)
             if not self.context.static and not unfinished.any():
                 break
-            step = self.approximate(residual, transposed) if self.direct else residual / 2
+            step = self.approximate(residual, transposed) if self.has_inverse else residual / 2
             solution = torch.where(unfinished[:, None], solution + step, solution)
             residual = rhs - self._apply(solution, transposed)
             left = row_max(residual.abs())
@@ -117,6 +129,60 @@ class Linearised:
                     total.addcmul_(line[slot], given[slot])
                 product.copy_(total)
         return products
+
+
+class MatrixFree(Linearised):
+    """The same system for many states, as ``[B, legs * K]``. Autograd gives the Jacobian's products."""
+
+    def __init__(self, potentials: Potentials, messages: Tensor, context: Context) -> None:
+        super().__init__(potentials, messages, context)
+        self.has_inverse = True
+
+    def move_to(self, potentials: Potentials, messages: Tensor) -> None:
+        self._weights = potentials.weights.detach()
+        with torch.enable_grad():
+            self._point = messages.detach().clone().requires_grad_()
+            self._image = beliefs.update(potentials.detach(), self._point)
+        self._pulled: tuple[Tensor, Tensor] | None = None
+
+    def approximate(self, rhs: Tensor, transposed: bool = False) -> Tensor:
+        cycles = _STATIC_CYCLES if self.context.static else _CYCLES
+        return self.iterate(rhs, transposed, self.limits.arrived, cycles)
+
+    def iterate(self, rhs: Tensor, transposed: bool, goal: float, cycles: int) -> Tensor:
+        return gmres(lambda vector: self._apply(vector, transposed), rhs, goal, cycles, self.context.static)
+
+    def is_determined(self, messages: Tensor) -> Tensor:
+        """Only a nearly rigid table allows a line of fixed points. A solve for a probe then blows up."""
+        is_loose = (row_max(self._weights.abs()) / 2).tanh() < 1 - self.limits.least_gap
+        if not self.context.static and is_loose.all():
+            return is_loose
+        start = constant(probe(self.structure), messages).expand_as(messages)
+        return is_loose | (row_max(self.solve(start, False).abs()) * self.limits.least_gap <= 1)
+
+    def _apply(self, vector: Tensor, transposed: bool) -> Tensor:
+        with torch.enable_grad():
+            if transposed:
+                output, given = self._image, self._point
+            else:  # The transposed product is linear, and its own transpose is the product.
+                if self._pulled is None:
+                    seed = torch.zeros_like(self._point, requires_grad=True)
+                    total = (self._image * seed).sum()
+                    self._pulled = torch.autograd.grad(total, self._point, create_graph=True)[0], seed
+                output, given = self._pulled
+            return vector - torch.autograd.grad((output * vector).sum(), given, retain_graph=True)[0]
+
+
+def newton_direction(potentials: Potentials, messages: Tensor, defect: Tensor, context: Context) -> Tensor:
+    """About ``(I - Jacobian)^-1 defect``."""
+    if potentials.structure.is_binary:
+        return Linearised(potentials, messages, context).approximate(defect)
+    size, steps = tile_rows(messages, 2 * BASIS * messages.shape[1] + 16 * potentials.weights.shape[1]), []
+    for first in range(0, len(messages), size):
+        rows = slice(first, first + size)
+        system = MatrixFree(potentials.rows(rows), messages[rows], context)
+        steps.append(system.iterate(defect[rows], False, _NEWTON_GOAL, 2))
+    return torch.cat(steps)
 
 
 def _sensitivities(potentials: Potentials, messages: Tensor) -> list[Tensor]:
@@ -163,8 +229,8 @@ def polished(
     by that distance. Where the step dwarfs the residual, the fixed point is elsewhere after all, and later
     solves fail. The last step's factors stay in use: refinement makes up for so short a way.
     """
-    system = Linearised(potentials, messages, context)
-    if not system.direct:
+    system = (Linearised if potentials.structure.is_binary else MatrixFree)(potentials, messages, context)
+    if not system.has_inverse:
         return messages, system
     limits, defect = system.limits, update[context.engine](potentials, messages) - messages
     residual = row_max(defect.abs())
@@ -178,7 +244,7 @@ def polished(
     if steps > 1 and len(rows := (moves & (size > limits.arrived)).nonzero()[:, 0]):
         messages[rows], later = polished(potentials.rows(rows), messages[rows], context, steps - 1)
         system.trusted[rows], system.refreshed = later.trusted, (rows, later)
-    system.slopes = _sensitivities(potentials, messages)
+    system.move_to(potentials, messages)
     return messages, system
 
 

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from torchloop.errors import TorchloopError, require_choice, require_count
 from torchloop.kernels.dispatch import Operation
-from torchloop.methods.base import Context, Method, Solution
+from torchloop.methods.base import Context, Method, Solution, flag
 from torchloop.methods.bp.bethe import bethe
 from torchloop.methods.bp.fixed_point import Search
 from torchloop.methods.bp.linearised import attach
 from torchloop.methods.bp.stopping import FixedPoint
+from torchloop.methods.bp.zeros import supported
 from torchloop.potentials import Potentials, beliefs
 from torchloop.status import Status
 
@@ -26,16 +27,18 @@ class BP(Method):
 
     Args:
         schedule: ``"auto"`` sweeps, then takes Newton steps and restarts on the instances that stall, and
-            tries all-up and all-down starts on attractive ones. ``"parallel"``, ``"sequential"``,
-            ``"random"``, ``"residual"`` and ``"newton"`` do just that one thing; ``"paper"`` tries the first
-            four in turn on the instances still unconverged.
+            tries all-up and all-down starts on attractive ones; with more states, each label whose phase
+            might win. ``"parallel"``, ``"sequential"``, ``"random"``, ``"residual"`` and ``"newton"`` do just
+            that one thing; ``"paper"`` tries the first four in turn on the instances still unconverged.
         tol: converged when no message, as a field, changes by more than this. At least 1e-5 in float32.
+            With more than two states it bounds the change in a message's logarithms, and is at least 2e-5.
         max_iter: the most sweeps and Newton steps that an instance gets from one start; with ``"paper"``,
             from each schedule.
         damping: the share of the old message that a sweep keeps.
         sweeps: run exactly this many sweeps and nothing else. With ``on_failure="ignore"`` nothing is then
             read back from the device. ``tol=0`` does the same with ``max_iter`` sweeps.
-        starts: run from each of these constant message values and keep the largest ``ln Z_BP``.
+        starts: run from each of these constant message values and keep the largest ``ln Z_BP``. With more
+            than two states, a value other than 0 is tried as a field on each label in turn.
         seed: for the random schedule and for restarts.
     """
 
@@ -47,7 +50,7 @@ class BP(Method):
     sweeps: int | None = None
     starts: tuple[float, ...] | None = None
     seed: int = 0
-    has_messages = True
+    has_messages = takes_many_states = True
 
     def __post_init__(self) -> None:
         require_choice("schedule", self.schedule, SCHEDULES)
@@ -83,10 +86,14 @@ class BP(Method):
         self, potentials: Potentials, context: Context, start: Tensor | None = None
     ) -> tuple[FixedPoint, Tensor]:
         """The fixed point of each instance, and its status."""
-        tol = max(self.tol, 1e-5) if potentials.fields.dtype == torch.float32 else self.tol
-        search = Search(context, tol, self.sweeps or self.max_iter, self.damping, self.seed, self.is_static)
+        search = self._search(potentials, context)
         found = search.run(self.schedule, potentials, start, self.starts)
-        return found, ~(found.residual <= tol) * int(Status.NOT_CONVERGED)
+        return found, ~(found.residual <= search.tol) * int(Status.NOT_CONVERGED)
+
+    def _search(self, potentials: Potentials, context: Context) -> Search:
+        least = 1e-5 if potentials.structure.is_binary else 2e-5  # A field is half a logarithm.
+        tol = max(self.tol, least) if potentials.fields.dtype == torch.float32 else self.tol
+        return Search(context, tol, self.sweeps or self.max_iter, self.damping, self.seed, self.is_static)
 
     def messages(
         self, potentials: Potentials, kept: Tensor | None, context: Context, order: int = 0
@@ -94,18 +101,40 @@ class BP(Method):
         """The fixed point, found again unless it was ``kept``, and differentiable up to ``order``."""
         if kept is None:
             with torch.no_grad():
-                kept = self.fixed_point(potentials.detach(), context)[0].messages
+                find = self.fixed_point if potentials.structure.is_binary else self._with_labels
+                kept = find(potentials.detach(), context)[0].messages
         return attach(potentials, kept, context, order)
 
     def solve(self, potentials: Potentials, context: Context, start: Tensor | None = None) -> Solution:
-        (messages, iterations, residual), status = self.fixed_point(potentials, context, start)
-        log_z = bethe[context.engine](potentials, messages, False)[0]
+        if potentials.structure.is_binary:
+            found, status = self.fixed_point(potentials, context, start)
+            log_z = bethe[context.engine](potentials, found.messages, False)[0]
+        else:
+            found, status, log_z = self._with_labels(supported(potentials, context), context, start)
+        messages, iterations, residual = found
         exact = is_settled_forest(potentials, residual)
         return Solution(log_z, status, log_z, iterations, residual, messages=messages, exact=exact)
+
+    def _with_labels(
+        self, potentials: Potentials, context: Context, start: Tensor | None = None
+    ) -> tuple[FixedPoint, Tensor, Tensor]:
+        """The fixed point, the status and ``ln Z_BP``, which decides what other phases are worth a try."""
+        search, structure = self._search(potentials, context), potentials.structure
+        found = search.run(self.schedule, potentials, start, self.starts)
+        log_z = bethe[context.engine](potentials, found.messages, False)[0]
+        if (
+            search.seeks_phases(self.schedule, start, self.starts)
+            and structure.is_pairwise
+            and structure.most_loops
+        ):
+            search.try_labels(potentials, found, log_z)
+        status = potentials.offset.isneginf() * int(Status.IMPOSSIBLE)
+        return found, flag(status, ~(found.residual <= search.tol), Status.NOT_CONVERGED), log_z
 
     def evaluate(
         self, potentials: Potentials, messages: Tensor | None, context: Context, order: int
     ) -> tuple[Tensor, Tensor | None]:
+        potentials = supported(potentials, context)
         # ln Z_BP is stationary in the messages, which saves one order.
         log_z = beliefs.bethe(potentials, self.messages(potentials, messages, context, order - 1))
         return log_z, log_z
@@ -113,7 +142,9 @@ class BP(Method):
     def gradient(
         self, potentials: Potentials, messages: Tensor | None, context: Context, seeds: Tensor
     ) -> tuple[Tensor, ...]:
-        messages = self.messages(potentials, messages, context)
+        messages = (
+            self.messages(supported(potentials, context), messages, context) if messages is None else messages
+        )
         return fixed_point_gradient[context.engine](self, potentials, messages, context, seeds)
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchloop.kernels.dispatch import Operation
 from torchloop.methods.base import Context
-from torchloop.methods.bp.linearised import Linearised
+from torchloop.methods.bp.linearised import newton_direction
 from torchloop.methods.bp.stopping import FixedPoint
 from torchloop.methods.bp.sweeps import update
 from torchloop.potentials import Potentials
@@ -24,7 +24,7 @@ _FINAL_STEPS = 30
 def newton_step(potentials: Potentials, messages: Tensor, context: Context) -> Tensor:
     """``(I - F')^-1 (F(u) - u)``, ``[B, legs]``, for the parallel update F."""
     defect = update[context.engine](potentials, messages) - messages
-    return Linearised(potentials, messages, context).approximate(defect)
+    return newton_direction(potentials, messages, defect, context)
 
 
 @Operation
@@ -60,7 +60,7 @@ def newton(potentials: Potentials, start: Tensor, context: Context, tol: float, 
 
 def continuation(potentials: Potentials, context: Context, tol: float, steps: Tensor) -> FixedPoint:
     """Follow the fixed point from weak couplings to the real ones."""
-    messages = potentials.fields.new_zeros(len(potentials), potentials.structure.num_legs)
+    messages = potentials.fields.new_zeros(len(potentials), potentials.structure.num_messages)
     used = torch.zeros_like(steps)
     for stage in range(1, _COOLING_STAGES + 1):
         share, last = stage / _COOLING_STAGES, stage == _COOLING_STAGES

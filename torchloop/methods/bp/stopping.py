@@ -51,6 +51,6 @@ class Tolerances(NamedTuple):
 
 
 class FixedPoint(NamedTuple):
-    messages: Tensor  # [B, legs]
+    messages: Tensor  # [B, structure.num_messages]
     iterations: Tensor  # [B] int64
     residual: Tensor  # [B]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchloop.kernels.dispatch import Operation
+from torchloop.kernels.memory import cache_rows
 from torchloop.methods.bp.pairwise import (
     IsingLogRule,
     IsingRatioRule,
@@ -15,7 +16,9 @@ from torchloop.methods.bp.pairwise import (
 )
 from torchloop.methods.bp.stopping import CHECK_INTERVAL, STALL_FACTOR, FixedPoint, Sweeps
 from torchloop.methods.bp.updates import TableUpdates
-from torchloop.potentials import IsingPotentials, Potentials, beliefs
+from torchloop.potentials import IsingPotentials, LabelPotentials, Potentials, beliefs
+
+_CACHE_BYTES = 1 << 21
 
 
 @Operation
@@ -35,10 +38,12 @@ def bounded_start(potentials: Potentials, start: Tensor | None) -> Tensor | None
 @Operation
 @torch.no_grad()
 def sweep(potentials: Potentials, start: Tensor | None, options: Sweeps) -> FixedPoint:
-    """Run BP from ``start`` ``[B, legs]``, or uniform messages. Ising starts are cut to ``±|J|``."""
+    """Run BP from ``start``, or uniform messages. Ising starts are cut to ``±|J|``."""
     if not potentials.structure.num_legs or not len(potentials):
         return _blank(potentials)
     start = bounded_start(potentials, start)
+    if isinstance(potentials, LabelPotentials):
+        return _in_tiles(potentials, start, options)
     if options.schedule == "residual" or not potentials.structure.is_pairwise:
         return _run(TableUpdates(potentials, start, options), potentials, options)
     if not isinstance(potentials, IsingPotentials):
@@ -60,10 +65,20 @@ def sweep(potentials: Potentials, start: Tensor | None, options: Sweeps) -> Fixe
     return found
 
 
+def _in_tiles(potentials: Potentials, start: Tensor | None, options: Sweeps) -> FixedPoint:
+    numbers = potentials.structure.num_messages + potentials.weights.shape[1]
+    size, parts = cache_rows(potentials.fields, 4 * numbers, _CACHE_BYTES, least=4), []
+    for first in range(0, len(potentials), size):
+        rows = slice(first, first + size)
+        tile = potentials.rows(rows)
+        parts.append(_run(TableUpdates(tile, None if start is None else start[rows], options), tile, options))
+    return FixedPoint(*map(torch.cat, zip(*parts, strict=True)))
+
+
 def _blank(potentials: Potentials) -> FixedPoint:
     count, like = len(potentials), potentials.fields
     return FixedPoint(
-        like.new_empty(count, potentials.structure.num_legs),
+        like.new_empty(count, potentials.structure.num_messages),
         like.new_zeros(count, dtype=torch.int64),
         like.new_zeros(count),
     )

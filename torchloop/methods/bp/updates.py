@@ -17,9 +17,10 @@ _RESIDUAL_STEPS = 32
 
 @planned
 def _sent_legs(structure: Structure, schedule: str, seed: int) -> list[list[np.ndarray]]:
-    """For each sweep and step, a mask of the legs that it renews."""
+    """For each sweep and step, a mask of the messages' numbers that it renews."""
     sweeps = schedule_sweeps(structure, schedule, seed)
-    return [[np.isin(structure.legs.index, variables) for variables in sweep] for sweep in sweeps]
+    receivers = structure.legs.index.repeat(structure.num_messages // structure.num_legs)
+    return [[np.isin(receivers, variables) for variables in sweep] for sweep in sweeps]
 
 
 class TableUpdates:
@@ -27,7 +28,7 @@ class TableUpdates:
 
     def __init__(self, potentials: Potentials, start: Tensor | None, options: Sweeps) -> None:
         if start is None:
-            start = potentials.fields.new_zeros(len(potentials), potentials.structure.num_legs)
+            start = potentials.fields.new_zeros(len(potentials), potentials.structure.num_messages)
         self.potentials, self.sent, self.options = potentials, start, options
 
     def run(self, first: int, stop: int) -> Tensor:
@@ -57,7 +58,9 @@ class TableUpdates:
         share = -(-legs // _RESIDUAL_STEPS)
         for _ in range(-(-legs // share)):
             change = beliefs.update(self.potentials, self.sent) - self.sent
-            sizes = change.abs()
+            by_leg = change.unflatten(1, (legs, -1))
+            sizes = by_leg.abs().amax(2)
             threshold = sizes.topk(share).values[:, -1:]
-            self.sent = self.sent + (1 - self.options.damping) * torch.where(sizes >= threshold, change, 0.0)
+            chosen = torch.where((sizes >= threshold)[..., None], by_leg, 0.0).flatten(1)
+            self.sent = self.sent + (1 - self.options.damping) * chosen
         return change

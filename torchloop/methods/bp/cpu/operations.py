@@ -18,9 +18,9 @@ from torchloop.methods.bp.cpu.ising_sweeps import LANE_FIELDS, sweep_ising
 from torchloop.methods.bp.cpu.patches import weigh_patches
 from torchloop.methods.bp.cpu.table_sweeps import sweep_tables
 from torchloop.methods.bp.cpu.wiring import ising_wiring, table_wiring
-from torchloop.methods.bp.fixed_point import leans_attractive
 from torchloop.methods.bp.method import fixed_point_gradient
 from torchloop.methods.bp.newton import newton, newton_step
+from torchloop.methods.bp.phases import leans_attractive
 from torchloop.methods.bp.plans.linear_system import linear_system
 from torchloop.methods.bp.plans.patches import patches
 from torchloop.methods.bp.stopping import FixedPoint, Sweeps
@@ -42,6 +42,8 @@ _NO_GRAPH = Structure(0, [])
 @sweep.register(CPU)
 def _sweep(potentials: Potentials, start: Tensor | None, options: Sweeps) -> FixedPoint:
     if options.schedule == "residual" or not potentials.structure.num_legs:
+        return sweep(potentials, start, options)
+    if not potentials.structure.is_binary:
         return sweep(potentials, start, options)
     in_logs = partial(_sweep_tables, options=options)
     in_ratios = in_logs if options.schedule == "random" else partial(_sweep_ising, options=options)

@@ -4,7 +4,7 @@ from typing import Any
 
 from torchloop.kernels.lanes import buffer, if_greater, kernel, maximum, minimum, scatter, zero
 from torchloop.kernels.rows import load_rows, next_block
-from torchloop.methods.bp.fixed_point import LEAST_NET_SHARE
+from torchloop.methods.bp.phases import LEAST_NET_SHARE
 
 
 @kernel

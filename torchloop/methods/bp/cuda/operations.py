@@ -14,7 +14,7 @@ from torchloop.kernels.dispatch import CUDA, TORCH
 from torchloop.kernels.memory import tile_rows
 from torchloop.kernels.triton_launch import BLOCK, REGISTERS, launch
 from torchloop.methods.base import Context, Method
-from torchloop.methods.bp import fixed_point
+from torchloop.methods.bp import fixed_point, phases
 from torchloop.methods.bp.bethe import bethe
 from torchloop.methods.bp.cuda.beliefs import bethe_value, find_two_phases
 from torchloop.methods.bp.cuda.gradient import pull_back
@@ -52,6 +52,7 @@ def covers(potentials: Potentials) -> bool:
     structure = potentials.structure
     return (
         structure.is_pairwise
+        and structure.is_binary
         and 0 < structure.max_degree <= _MOST_DEGREE
         and len(potentials) >= (_FEW_ROWS if structure.num_legs > _LARGE_LEGS else 1)
     )
@@ -129,9 +130,7 @@ def _has_two_phases(potentials: IsingPotentials, context: Context) -> Tensor:
     structure, edges = potentials.structure, patches(potentials.structure)
     verdicts = potentials.fields.new_empty(len(potentials), dtype=torch.bool)
     sizes = *edges.shape, structure.num_variables, structure.num_pairs, structure.max_degree - 1
-    _launch(
-        find_two_phases, potentials, verdicts, reals(structure, fixed_point.LEAST_NET_SHARE), edges, *sizes
-    )
+    _launch(find_two_phases, potentials, verdicts, reals(structure, phases.LEAST_NET_SHARE), edges, *sizes)
     return verdicts
 
 

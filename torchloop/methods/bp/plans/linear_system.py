@@ -42,5 +42,5 @@ def linear_system(structure: Structure) -> Fronts:
 
 @planned
 def probe(structure: Structure) -> np.ndarray:
-    """``[legs]``: positive numbers with no pattern, which have a share of every mode of the Jacobian."""
-    return np.random.default_rng(0).uniform(0.1, 1, structure.num_legs)
+    """Positive messages with no pattern, which have a share of every mode of the Jacobian."""
+    return np.random.default_rng(0).uniform(0.1, 1, structure.num_messages)
