@@ -131,10 +131,14 @@ def test_the_default_rescues_instances_on_which_sweeps_stall(engine):
 
 
 def test_the_default_finds_the_best_ordered_phase_as_potts_and_as_tables(engine):
-    model = Potts(grid(6), 2.0, 0.3 * noise(6, 36, 4))
+    """Each half of the lattice leans to a label of its own, so plain sweeps end with a costly wall."""
+    fields = 0.05 * noise(3, 64, 4)
+    fields[:, :32, 1] += 0.3
+    fields[:, 32:, 3] += 0.3
+    model = Potts(grid(8), 2.5, fields)
     plain, found = (log_partition(model, method, engine=engine).log_z for method in (BP("sequential"), BP()))
     best = log_partition(model, BP("sequential", starts=(0.0, 5.0)), engine=engine).log_z
-    assert (best > plain + 0.1).any()
+    assert (best > plain + 1).all()
     assert_close(found, best)
     assert_close(marginals(model, BP(), engine=engine).result.log_z, best)
 
