@@ -15,9 +15,25 @@ from tests.device.cases import TRIPLES
 from tests.device.ptx import Device, emulated
 from tests.device.ptx.compiler import intercepted
 from tests.device.watch import watch
-from tests.oracles import enumerated_log_z, enumerated_marginals, random_factor_graph, random_ising
+from tests.oracles import (
+    enumerated_log_z,
+    enumerated_marginals,
+    random_factor_graph,
+    random_ising,
+    random_potts,
+)
 from tests.triton_tools import EndOfHugeBatch, check_kernels, runs_ptx
-from torchloop import BoundaryMPS, FactorGraph, Ising, Plan, generators, log_partition, marginals
+from torchloop import (
+    BoundaryMPS,
+    Exact,
+    FactorGraph,
+    Ising,
+    Plan,
+    Potts,
+    generators,
+    log_partition,
+    marginals,
+)
 from torchloop.inference import job
 from torchloop.kernels import memory
 from torchloop.kernels.dispatch import CUDA, TORCH
@@ -146,6 +162,13 @@ SIZES = {
     (16, 8): (king(6), 12, 1),
     (32, 2): (generators.grid(10), 17, 1),
 }
+# By the kernels' bond, carried index and leg: a model and a bond.
+LABEL_SIZES = {
+    (4, 4, 4): (random_potts(generators.grid(4), 3, (3,)), 4),
+    (4, 8, 8): (random_potts(IRREGULAR, [5, 2, 3, 7, 1, 4, 2, 3, 6], (1,), compatibility=True), 3),
+    (8, 4, 4): (random_potts(generators.grid(4), 4, (1,)), 7),
+    (8, 8, 8): (random_potts(generators.grid(3, 4), 8, (1,)), 8),
+}
 
 
 @pytest.mark.parametrize("size", SIZES, ids=str)
@@ -165,11 +188,24 @@ def test_each_size_through_a_whole_call(size):
             return device_checks.solved(model, BoundaryMPS(bond), "cpu", "fused", torch.float64, order)
 
     assert check_kernels(run, device=Noting)[0][1].all()
-    assert size in launched and len(SIZES) == len(operations.VARIANTS)
+    assert size in launched and len(SIZES) + len(LABEL_SIZES) == len(operations.VARIANTS)
+
+
+@pytest.mark.parametrize("size", LABEL_SIZES, ids=str)
+def test_each_size_with_many_states_through_a_whole_call(size):
+    from torchloop.methods.boundary.cuda.operations import variant, variant_for
+
+    model, bond = LABEL_SIZES[size]
+    assert variant(BoundaryMPS(bond).shapes(model.plan.structure)) is variant_for(*size)
+    found, usage = check_kernels(partial(solved, model, bond))
+    assert set(usage) >= PASSES and not found[3].any()
+    assert ((found[0] - log_partition(model, Exact()).log_z).abs() < found[-1]).all()
 
 
 @pytest.mark.parametrize(
-    "size", SIZES if os.environ.get("TORCHLOOP_EVERY_KERNEL") else [(8, 2), (32, 2)], ids=str
+    "size",
+    [*SIZES, *LABEL_SIZES] if os.environ.get("TORCHLOOP_EVERY_KERNEL") else [(8, 2), (32, 2)],
+    ids=str,
 )
 def test_the_trial_of_a_size_passes_in_float32(size):
     from torchloop.methods.boundary.cuda.operations import trial, variant_for
@@ -228,17 +264,18 @@ def test_what_the_kernels_do_not_cover_is_left_to_torch():
         assert_close(contracted(shapes, gates, CUDA), contracted(shapes, gates, TORCH), rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("tables", [False, True], ids=["Ising", "tables"])
-def test_nothing_crosses_to_or_from_the_device_after_a_warm_up(tables):
-    plan, empty = TRIPLES if tables else SMALL, partial(torch.empty, device="meta", dtype=torch.float64)
-    model = (
-        FactorGraph.from_flat(plan, empty(2, plan.layout.num_entries), empty(2, 3, 2))
-        if tables
-        else Ising(plan, empty(2, 7), empty(2, 6))
-    )
+@pytest.mark.parametrize("kind", ["Ising", "tables", "Potts"])
+def test_nothing_crosses_to_or_from_the_device_after_a_warm_up(kind):
+    empty = partial(torch.empty, device="meta", dtype=torch.float64)
+    model = {
+        "Ising": Ising(SMALL, empty(2, 7), empty(2, 6)),
+        "tables": FactorGraph.from_flat(TRIPLES, empty(2, TRIPLES.layout.num_entries), empty(2, 3, 2)),
+        "Potts": Potts(SMALL, empty(2, 7), empty(2, 6, 3)),
+    }[kind]
     with (
         intercepted((launches := []).append),
         mock.patch("torchloop.methods.boundary.gauge.most_iterations", return_value=1),
+        mock.patch("torchloop.methods.boundary.label_gauge.sweeps", return_value=1),
         mock.patch("torchloop.methods.base._STATIC_ROUNDS", 1),
     ):
         solved(model, 4, CUDA)

@@ -109,7 +109,8 @@ def assert_sound(launch, target):
     binary = compiled(launch, target)
     used, dtype = resources(binary), launch.arguments[0].dtype
     print(launch.name, dtype, launch.keywords, target, used)
-    may_spill = (launch.keywords.get("BOND"), launch.keywords.get("CARRIED")) in ((16, 8), (32, 2))
+    size = launch.keywords.get("BOND"), launch.keywords.get("CARRIED")
+    may_spill = size in ((16, 8), (32, 2)) or launch.keywords.get("LEG", 2) > 2
     assert used.spill_bytes <= 4096 * may_spill
     assert used.shared_bytes <= 48 * 1024
     # A load through the read-only cache would not see what another thread wrote before a barrier.

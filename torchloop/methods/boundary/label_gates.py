@@ -75,7 +75,8 @@ def _mixing(table: Tensor, slot: int, cancellation: float) -> Tensor:
     rows = table.movedim(slot, 0).flatten(1, -3)
     states, sums = len(rows), rows.sum(0)
     # This is one less the square of the strength, as a sum of positive terms, which is accurate when cold.
-    weakness = 2 * (rows[1:] * rows[:-1].cumsum(0)).sum((0, 1)) / sums.square().sum(0)
+    apart = 1 - torch.eye(states, dtype=table.dtype, device=table.device)
+    weakness = (rows * torch.tensordot(apart, rows, 1)).sum((0, 1)) / sums.square().sum(0)
     weakness = (weakness * states / max(states - 1, 1)).clamp(max=1 - LEAST_STRENGTH**2)
     strength = (1 - weakness).sqrt()
     mixing = weakness / (states * (1 + strength) * (1 + strength.sqrt()))

@@ -27,32 +27,37 @@ from torchloop.support.indexing import constant
 
 ALONG_ROWS = {"BLOCK": triton_launch.BLOCK, "num_warps": 4, "maxnreg": triton_launch.REGISTERS}
 BY_GATES = {"BLOCK": 32, "num_warps": 1, "maxnreg": 255}
-# By bond and carried index, smallest first: the instances of a program, as many as fit in its registers, and
-# its warps. The last two already spill, and bond 64 outgrows shared memory.
+# By bond, carried index and leg, smallest first: the instances of a program, as many as fit in its registers,
+# and its warps. Those with wide legs may spill, the last two do, and bond 64 outgrows shared memory.
 _SIZES = {
-    (4, 2): (8, 1),
-    (8, 2): (2, 1),
-    (8, 4): (2, 2),
-    (8, 8): (1, 4),
-    (16, 2): (1, 4),
-    (16, 4): (1, 8),
-    (16, 8): (1, 8),
-    (32, 2): (1, 8),
+    (4, 2, 2): (8, 1),
+    (8, 2, 2): (2, 1),
+    (8, 4, 2): (2, 2),
+    (8, 8, 2): (1, 4),
+    (4, 4, 4): (2, 1),
+    (4, 8, 8): (1, 4),
+    (8, 4, 4): (1, 4),
+    (8, 8, 8): (1, 8),
+    (16, 2, 2): (1, 4),
+    (16, 4, 2): (1, 8),
+    (16, 8, 2): (1, 8),
+    (32, 2, 2): (1, 8),
 }
 VARIANTS = [
-    {"BOND": bond, "CARRIED": carried, "GROUP": group, "num_warps": warps, "maxnreg": 255}
-    for (bond, carried), (group, warps) in _SIZES.items()
+    {"BOND": bond, "CARRIED": carried, "LEG": leg, "GROUP": group, "num_warps": warps, "maxnreg": 255}
+    for (bond, carried, leg), (group, warps) in _SIZES.items()
 ]
 
 
-def variant_for(bond: int, carried: int) -> dict[str, int] | None:
+def variant_for(bond: int, carried: int, leg: int = 2) -> dict[str, int] | None:
     """The smallest that has room, or None for what is left to torch."""
-    return next((each for each in VARIANTS if each["BOND"] >= bond and each["CARRIED"] >= carried), None)
+    with_room = (each for each in VARIANTS if each["BOND"] >= bond and each["CARRIED"] >= carried)
+    return next((each for each in with_room if each["LEG"] >= leg), None)
 
 
 def variant(shapes: Shapes) -> dict[str, int] | None:
-    is_covered = len(shapes.spine) and shapes.spine.has_binary_legs
-    return variant_for(shapes.bond, shapes.spine.carried.max()) if is_covered else None
+    spine = shapes.spine
+    return variant_for(shapes.bond, spine.carried.max(), spine.largest_leg) if len(spine) else None
 
 
 def _balanced(potentials: Potentials, span: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -106,11 +111,13 @@ def _joined(parts: list[tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
 
 def trial(constants: dict[str, int], like: Tensor, is_fused: bool, rows: int = 3) -> tuple[Tensor, ...]:
     """Random gates on a chain that fills both stacks in turn, up to this variant's bond, and empties them."""
-    legs = 2 * constants["BOND"].bit_length() - 3  # so nothing is truncated, and no pivot matters
-    pops, sides = np.arange(2 * legs) >= legs, np.arange(2 * legs) % 2
-    sides[legs:] = sides[:legs][::-1]
-    carried = np.pad(np.full(2 * legs - 1, constants["CARRIED"]), 1, constant_values=1)
-    small = shapes(Spine(pops, sides, carried, np.ones_like(pops), np.full(len(pops), 2)), constants["BOND"])
+    bond, leg = constants["BOND"], constants["LEG"]
+    # The legs are so few that nothing is truncated, and no pivot matters.
+    pushed = [leg, min(leg, bond), *[2] * (2 * (bond // leg).bit_length() - 3)]
+    legs, sides = np.array(pushed + pushed[::-1]), np.arange(len(pushed)) % 2
+    pops, carried = np.arange(len(legs)) >= len(pushed), np.full(len(legs) + 1, constants["CARRIED"])
+    carried[[0, -1]], carried[[1, -2]] = 1, min(bond, constants["CARRIED"])
+    small = shapes(Spine(pops, np.append(sides, sides[::-1]), carried, np.ones_like(pops), legs), bond)
     entries = np.random.default_rng(0).random((rows, small.spine.starts[-1])) ** 4
     gates = torch.tensor(entries, dtype=like.dtype, device=like.device)
     if not is_fused:

@@ -2,11 +2,11 @@
 """``passes.contract`` as two launches, one for each pass. A program takes a group of ``GROUP`` instances.
 
 The centre stays in registers, as ``[near, carried, far, instance]``. Every tensor is padded with zeros to the
-powers of two ``BOND`` and ``CARRIED``, which changes no result; memory holds only the true sizes, with the
-instances of a group side by side. Triton spreads the last axes of a tensor over the threads first. So at
-small bonds a thread holds one ``far`` of one instance, and the products are arranged to leave those two axes
-alone. The loops are ``while`` loops because round a ``for`` the compiler carries a copy of each tensor per
-layout.
+powers of two ``BOND``, ``CARRIED`` and ``LEG``, which changes no result; memory holds only the true sizes,
+with the instances of a group side by side. Triton spreads the last axes of a tensor over the threads first.
+So at small bonds a thread holds one ``far`` of one instance, and the products are arranged to leave those two
+axes alone. The loops are ``while`` loops because round a ``for`` the compiler carries a copy of each tensor
+per layout.
 
 Races. Programs write to separate parts of every array. A step reads only places that an earlier step or
 launch wrote, and writes each of its own places once, from one thread:
@@ -58,13 +58,13 @@ def _store(memory, place, tensor):
 
 
 @triton.jit
-def _gate(gates, place, CARRIED: tl.constexpr):
+def _gate(gates, place, LEG: tl.constexpr, CARRIED: tl.constexpr):
     """``[(x, wide), narrow, instance]``. A negative offset stands for the identity."""
-    offsets, mask = _located(place, 2, CARRIED, CARRIED)
+    offsets, mask = _located(place, LEG, CARRIED, CARRIED)
     start, diagonal = tl.load(place), tl.arange(0, CARRIED) * (tl.load(place + 3).to(tl.int32) + 1)
     stored = tl.load(gates + start + offsets, mask & (start >= 0), 0)
     is_one = mask & (start < 0) & (offsets == diagonal[None, None, :, None])
-    return tl.where(is_one, 1, stored).reshape(2 * CARRIED, CARRIED, gates.numel)
+    return tl.where(is_one, 1, stored).reshape(LEG * CARRIED, CARRIED, gates.numel)
 
 
 @triton.jit
@@ -104,8 +104,9 @@ def _on_middle(matrix, tensor):
 def _merged(site, centre):
     """The block ``[outer, (x, wide), far, instance]`` of a site and the centre on its inner side."""
     B: tl.constexpr = centre.shape[0]
+    X: tl.constexpr = site.shape[1]
     G: tl.constexpr = centre.shape[3]
-    return _on_near(_transposed(site.reshape(2 * B, B, G)), centre).reshape(B, 2 * centre.shape[1], B, G)
+    return _on_near(_transposed(site.reshape(X * B, B, G)), centre).reshape(B, X * centre.shape[1], B, G)
 
 
 @triton.jit
@@ -119,14 +120,15 @@ def _pushed(record, gate, centre):
     B: tl.constexpr = centre.shape[0]
     C: tl.constexpr = centre.shape[1]
     G: tl.constexpr = centre.shape[3]
+    X: tl.constexpr = gate.shape[0] // C
     EPS: tl.constexpr = 2.0**-52 if centre.dtype == tl.float64 else 2.0**-23
     least = tl.full((), 2.0**-511 if centre.dtype == tl.float64 else 2.0**-63, centre.dtype)
-    matrix = _on_middle(_transposed(gate), centre).reshape(2 * B, C * B, G)
+    matrix = _on_middle(_transposed(gate), centre).reshape(X * B, C * B, G)
     columns, ranks = tl.arange(0, C * B), tl.arange(0, B)
     places = columns // B * tl.load(record + FAR).to(tl.int32) + columns % B
     favour = 1 - places.to(centre.dtype)[:, None] * (TIE if TIE > NOISE * EPS else NOISE * EPS)
     noise = tl.maximum(tl.sum(matrix * matrix, 0) * (NOISE * EPS * NOISE * EPS), least)
-    basis, rest = tl.full((B, 2 * B, G), 0, centre.dtype), tl.full((B, C * B, G), 0, centre.dtype)
+    basis, rest = tl.full((B, X * B, G), 0, centre.dtype), tl.full((B, C * B, G), 0, centre.dtype)
     rank, wanted = 0, tl.load(record + RANK).to(tl.int32)
     while rank < wanted:
         sizes = tl.sum(matrix * matrix, 0)
@@ -141,7 +143,7 @@ def _pushed(record, gate, centre):
         is_new = ranks[:, None, None] == rank
         basis, rest = tl.where(is_new, unit, basis), tl.where(is_new, row, rest)
         matrix, rank = tl.fma(_transposed(unit), -row, matrix), rank + 1
-    return rest.reshape(B, C, B, G), _transposed(basis).reshape(B, 2, B, G)
+    return rest.reshape(B, C, B, G), _transposed(basis).reshape(B, X, B, G)
 
 
 @triton.jit
@@ -178,7 +180,7 @@ def _claim(gates, memory, figures, count, entries, size, steps, GROUP: tl.conste
 @kernel
 def backward_pass(
     gates, memory, figures, table, count, entries, size, steps, last,
-    BOND: tl.constexpr, CARRIED: tl.constexpr, GROUP: tl.constexpr,
+    BOND: tl.constexpr, CARRIED: tl.constexpr, LEG: tl.constexpr, GROUP: tl.constexpr,
 ):  # fmt: skip
     """Keeps its centres and sites in ``memory``, and starts from the carried index ``last``.
 
@@ -193,9 +195,9 @@ def backward_pass(
         if tl.load(record + TURNS):
             centre = centre.permute(2, 1, 0, 3)
         _store(memory, record + KEPT_CENTRE, centre)
-        gate = _gate(gates, record + GATE, CARRIED)
+        gate = _gate(gates, record + GATE, LEG, CARRIED)
         if tl.load(record + POPS):
-            centre = _on_middle(gate, _merged(_load(memory, record + SITE, BOND, 2, BOND), centre))
+            centre = _on_middle(gate, _merged(_load(memory, record + SITE, BOND, LEG, BOND), centre))
         else:
             centre, site = _pushed(record, gate, centre)
             _store(memory, record + SITE, site)
@@ -208,11 +210,12 @@ def backward_pass(
 def _store_environment(environments, is_real, record, wide, narrow):
     """``sum wide[near, (x, m), far] narrow[near, n, far]``, laid out like the gate."""
     C: tl.constexpr = narrow.shape[1]
+    X: tl.constexpr = wide.shape[1] // C
     found = tl.sum(tl.sum(wide[:, :, None, :, :] * narrow[:, None, :, :, :], 0), 2)
-    offsets, mask = _located(record + GATE, 2, C, C)
+    offsets, mask = _located(record + GATE, X, C, C)
     tl.store(
         environments + tl.load(record + GATE) + offsets,
-        found.reshape(2, C, C, narrow.shape[3]),
+        found.reshape(X, C, C, narrow.shape[3]),
         mask & is_real,
     )
 
@@ -220,7 +223,7 @@ def _store_environment(environments, is_real, record, wide, narrow):
 @kernel
 def forward_pass(
     gates, memory, figures, environments, table, count, entries, size, steps, with_environments,
-    BOND: tl.constexpr, CARRIED: tl.constexpr, GROUP: tl.constexpr,
+    BOND: tl.constexpr, CARRIED: tl.constexpr, LEG: tl.constexpr, GROUP: tl.constexpr,
 ):  # fmt: skip
     """Fills the rest of ``figures`` and, if asked, ``environments``, which is laid out like ``gates``."""
     dtype: tl.constexpr = gates.dtype.element_ty
@@ -242,21 +245,21 @@ def forward_pass(
         if tl.load(record + POPS):
             near = _load(memory, record + OVERLAP, BOND, 1, BOND).reshape(BOND, BOND, GROUP)
             facing = _on_near(near, seen)
-            block = _merged(_load(memory, record + SITE, BOND, 2, BOND), centre)
+            block = _merged(_load(memory, record + SITE, BOND, LEG, BOND), centre)
             if has_environment:
                 _store_environment(environments, rows < count, record, block, facing)
-            centre = _on_middle(_gate(gates, record + GATE, CARRIED), block)
+            centre = _on_middle(_gate(gates, record + GATE, LEG, CARRIED), block)
         else:
             _store(memory, record + OVERLAP, near[:, None, :, :])
             if has_environment:
-                wide = _merged(_load(memory, record + KEPT_SITE, BOND, 2, BOND), seen)
+                wide = _merged(_load(memory, record + KEPT_SITE, BOND, LEG, BOND), seen)
                 narrow = _on_near(_transposed(near), centre)
                 _store_environment(environments, rows < count, record, wide, narrow)
-            centre, site = _pushed(record, _gate(gates, record + GATE, CARRIED), centre)
+            centre, site = _pushed(record, _gate(gates, record + GATE, LEG, CARRIED), centre)
             _store(memory, record + SITE, site)
-            reach = _on_near(_transposed(near), site).reshape(2 * BOND, BOND, GROUP)
-            kept = _load(memory, record + KEPT_SITE, BOND, 2, BOND)
-            near = _product(kept.reshape(2 * BOND, BOND, GROUP), reach)
+            reach = _on_near(_transposed(near), site).reshape(LEG * BOND, BOND, GROUP)
+            kept = _load(memory, record + KEPT_SITE, BOND, LEG, BOND)
+            near = _product(kept.reshape(LEG * BOND, BOND, GROUP), reach)
             facing = _on_near(near, seen)
         centre = _normalised(centre, figures + 2 + 3 * step)
         tl.store(figures + 3 + 3 * step, _inner(facing, centre))

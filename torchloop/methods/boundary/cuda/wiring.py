@@ -24,26 +24,26 @@ class Wiring(NamedTuple):
 def wiring(shapes: Shapes) -> Wiring:
     """A row holds what the backward pass keeps, as in ``shapes.kept``, then the forward pass's stacks."""
     spine, outer, inner, far = shapes.spine, shapes.outer, shapes.inner, shapes.far
-    (centres, kept_sites, kept), square = shapes.kept, shapes.bond**2
-    stacked = kept + 3 * square * (2 * (spine.site_depths - 1) + spine.side)  # a site, then an overlap
+    (centres, kept_sites, kept), slot = shapes.kept, shapes.site + shapes.bond**2
+    stacked = kept + slot * (2 * (spine.site_depths - 1) + spine.side)  # a site, then an overlap
     turns = spine.side[:-1] != spine.side[1:]
 
-    gate = np.where(spine.gated, spine.starts[:-1], -1), 2, spine.wide, spine.narrow
+    gate = np.where(spine.gated, spine.starts[:-1], -1), spine.leg, spine.wide, spine.narrow
     near = np.where(spine.pops, outer[BACKWARD], inner[BACKWARD])
     kept_centre = centres, near, spine.carried[1:], far[BACKWARD]
-    kept_site = kept_sites, outer[BACKWARD], 2, inner[BACKWARD]
-    overlap = stacked + 2 * square, outer[BACKWARD], 1, outer[FORWARD]
+    kept_site = kept_sites, outer[BACKWARD], spine.leg, inner[BACKWARD]
+    overlap = stacked + shapes.site, outer[BACKWARD], 1, outer[FORWARD]
 
     def records(direction: int, turns: np.ndarray, sites: np.ndarray) -> np.ndarray:
         numbers = spine.pops != direction, turns, inner[direction], far[direction]
-        site = sites, outer[direction], 2, inner[direction]
+        site = sites, outer[direction], spine.leg, inner[direction]
         columns = np.broadcast_arrays(*numbers, *gate, *site, *kept_centre, *kept_site, *overlap)
         return np.stack(columns, 1).astype(np.int64)
 
     return Wiring(
         records(BACKWARD, np.append(turns, False), kept_sites),
         records(FORWARD, np.append(False, turns), stacked),
-        int(stacked.max()) + 3 * square,
+        int(stacked.max()) + slot,
     )
 
 
