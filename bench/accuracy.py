@@ -1,79 +1,126 @@
 """Does ``ok`` mean what ``Auto(max_error=...)`` promises?
 
-    python -m bench.accuracy [--count N] [--seed N] [--side N] [--nodes N] [--json FILE]
+    python -m bench.accuracy [--only PART] [--scale X] [--seed N] [--json FILE]
 
-Auto is kept off elimination, which gives the truth. Marginals are checked too, to ten times the error.
+The parts are families from warm to frozen, traps built to fool the sweeps, and a search for failures.
+Auto may not eliminate. Marginals are checked too, to ten times the error.
 """
 
 import argparse
 import sys
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import torch
 
 import torchloop
+from bench import traps
+from bench.climb import climb
 from bench.families import all_families
 from bench.measure import Report
-from torchloop.methods.route import Request
+from bench.without import WithoutCheck, WithoutElimination
+
+MAX_ERRORS = (1e-2, 1e-6)
+_TRAP_WORK = 1 << 29  # bond 24 on the widest lattice
+_CHAINS, _STEPS, _CLIMBED_SIDE = 32, 100, 14
+
+Part = Iterator[tuple[str, Iterable[traps.Trap], tuple[float, ...], int | None]]
 
 
-class WithoutElimination(torchloop.Auto):
-    """No graph is narrow enough for its budget, so small models take the routes of wide ones."""
-
-    def _terms(self, query: str) -> tuple[Request, float, float]:
-        request, aim, tolerated = super()._terms(query)
-        return request._replace(width=-1), aim, tolerated
+def families(scale: float, seed: int) -> Part:
+    for name, model in all_families(round(640 * scale), seed):
+        yield name, [traps.eliminated(model)], MAX_ERRORS, None
 
 
-class WithoutCheck(WithoutElimination):
-    """It does not look for dropped phases either, which shows what the sweeps alone would answer."""
+def built_to_fool(scale: float, seed: int) -> Part:
+    wide = traps.soft, traps.rigid, traps.hard, traps.observed, traps.plaquettes
+    sizes = [(kind, side, count) for side, count in ((28, 4), (16, 32)) for kind in wide]
+    sizes += [(traps.eight_connected, 16, 16), (traps.noisy, 16, 32), (traps.noisy, 12, 1024)]
+    for kind, side, count in sizes:
+        batches = (
+            traps.traps(kind, shape, side, max(1, round(count * scale)), seed) for shape in traps.SHAPES
+        )
+        name = f"{kind.__name__.replace('_', '-')}, {side}×{side}"
+        yield name, (trap for batch in batches for trap in batch), MAX_ERRORS, _TRAP_WORK
 
-    def _terms(self, query: str) -> tuple[Request, float, float]:
-        request, aim, tolerated = super()._terms(query)
-        return request._replace(checks_phases=False), aim, tolerated
+
+def search(scale: float, seed: int) -> Part:
+    """A chain keeps a model on which it wins, so every tenth step is enough to judge."""
+    steps = 10 * max(1, round(_STEPS * scale / 10))
+    for max_error in MAX_ERRORS:
+        reached = list(climb(_CLIMBED_SIDE, max_error, _CHAINS, steps, seed, _TRAP_WORK))[9::10]
+        yield (
+            f"best of {4 * _CHAINS * steps:,} tried",
+            map(traps.eliminated, reached),
+            (max_error,),
+            _TRAP_WORK,
+        )
+
+
+def judge(trap: traps.Trap, max_error: float, work: int | None) -> Counter:
+    """How many instances there are of each kind. The "fooled" are ``ok`` and wrong without the check."""
+    plain = torchloop.log_partition(trap.model, WithoutCheck(max_error, work), on_failure="ignore")
+    found = torchloop.marginals(trap.model, WithoutElimination(max_error, work), on_failure="ignore")
+    is_possible = trap.log_z > -torch.inf
+    is_off = ~((found.result.log_z - trap.log_z).abs() <= max_error)
+    is_fooled = plain.ok & ~((plain.log_z - trap.log_z).abs() <= max_error)
+    masks = {
+        "possible": is_possible,
+        "flagged unchecked": is_possible & ~plain.ok,
+        "flagged": is_possible & ~found.ok,
+        "and off": is_possible & ~found.ok & is_off,
+        "fooled": is_fooled,
+        "repaired": is_fooled & found.ok & ~is_off,
+        "wrong": (found.ok & is_off) | (is_possible & (found.status == torchloop.Status.IMPOSSIBLE)),
+        "wrong marginal": found.ok & ((found.variables - trap.marginals).abs().amax(1) > 10 * max_error),
+    }
+    return Counter({key: int(mask.sum()) for key, mask in masks.items()})
+
+
+_PARTS = {"families": families, "traps": built_to_fool, "search": search}
+_COLUMNS = (
+    "possible",
+    "flagged unchecked",
+    "flagged",
+    "and off",
+    "fooled",
+    "repaired",
+    "wrong",
+    "wrong marginal",
+)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench.accuracy", description=__doc__.splitlines()[0])
-    parser.add_argument("--count", type=int, default=640, help="instances in each of 17 families")
+    parser.add_argument("--only", choices=_PARTS)
+    parser.add_argument("--scale", type=float, default=1.0, help="of the number of instances")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--side", type=int, default=14, help="of the lattices")
-    parser.add_argument("--nodes", type=int, default=120, help="of the Delaunay graph")
     parser.add_argument("--json", type=Path, metavar="FILE")
-    options, report, totals = parser.parse_args(), Report(), Counter()
-    print(f"{'':24} max_error  flagged  and off  ok, wrong  worst ok  marginal")
-    for name, model in all_families(options.count, options.seed, options.side, options.nodes):
-        exact = torchloop.marginals(model, torchloop.Exact(), on_failure="ignore")
-        is_possible = exact.status != torchloop.Status.IMPOSSIBLE
-        for max_error in (1e-2, 1e-6):
-            found = torchloop.marginals(model, WithoutElimination(max_error), on_failure="ignore")
-            error = (found.result.log_z - exact.result.log_z).abs().nan_to_num(torch.inf)
-            slip = (found.variables - exact.variables).abs().amax(1)
-            flagged, is_called_impossible = (
-                is_possible & ~found.ok,
-                found.status == torchloop.Status.IMPOSSIBLE,
-            )
-            counts = {
-                "possible": is_possible,
-                "flagged": flagged,
-                "rightly": flagged & (error > max_error),
-                "wrong": (found.ok & (error > max_error)) | (is_possible & is_called_impossible),
-                "wrong marginals": found.ok & (slip > 10 * max_error),
-            }
-            counts = {key: int(mask.sum()) for key, mask in counts.items()}
-            totals.update({(max_error, key): count for key, count in counts.items()})
-            worst = [each.where(found.ok, 0).max().item() for each in (error, slip)]
-            shares = "".join(f"{counts[key] / counts['possible']:9.1%}" for key in ("flagged", "rightly"))
-            text = f"{name:24}{max_error:10.0e}{shares}{counts['wrong']:11}{worst[0]:10.0e}{worst[1]:10.0e}"
-            report.row(text, family=name, max_error=max_error, **counts)
-    for max_error in (1e-2, 1e-6):
-        possible, flagged, rightly = (totals[max_error, key] for key in ("possible", "flagged", "rightly"))
-        print(f"at {max_error:.0e}: {flagged:,} of {possible:,} possible ones flagged; {rightly:,} were off")
-        report.target(f"ok and wrong at {max_error:.0e}", totals[max_error, "wrong"], most=0)
-        report.target(
-            f"ok with a wrong marginal at {max_error:.0e}", totals[max_error, "wrong marginals"], most=0
-        )
+    options, report = parser.parse_args(), Report()
+
+    def show(name: str, max_error: float, counts: Counter) -> None:
+        cells = "".join(f"{counts[key]:{len(key) + 2}}" for key in _COLUMNS)
+        report.row(f"{name:24}{max_error:9.0e}{cells}", family=name, max_error=max_error, **counts)
+
+    for part in [options.only] if options.only else _PARTS:
+        print(f"{part:24}max_error  " + "  ".join(_COLUMNS))
+        totals = {max_error: Counter() for max_error in MAX_ERRORS}
+        for name, given, max_errors, work in _PARTS[part](options.scale, options.seed):
+            batches = list(given)
+            for max_error in max_errors:
+                counts = sum((judge(trap, max_error, work) for trap in batches), Counter())
+                totals[max_error] += counts
+                show(name, max_error, counts)
+        for max_error, counts in totals.items():
+            show(f"all {part}", max_error, counts)
+            for key in ("wrong", "wrong marginal"):
+                report.target(f"{part}: ok and {key} at {max_error:.0e}", counts[key], most=0)
+            if part == "families":
+                rise = 100 * (counts["flagged"] - counts["flagged unchecked"]) / counts["possible"]
+                report.target(
+                    f"points that the check adds to the share flagged at {max_error:.0e}", rise, most=1
+                )
     return report.finish(options.json)
 
 

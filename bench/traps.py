@@ -24,6 +24,10 @@ _DIAGONALS, _AXES = (
 )
 
 
+_SPINS = torch.tensor([-1.0, 1.0], dtype=torch.float64)
+_AGREE = _SPINS.outer(_SPINS)
+
+
 class Trap(NamedTuple):
     model: torchloop.Ising | torchloop.FactorGraph
     log_z: torch.Tensor  # [B]
@@ -76,8 +80,9 @@ SHAPES = (squares, rectangles, diamonds, circles, spirals, combs, islands)
 class _Layout:
     """The regions of one lattice: the connected patches of one colour."""
 
-    def __init__(self, shape: Shape, side: int, random: np.random.Generator) -> None:
-        self.plan, self.places = grid(side), np.indices((side, side)).reshape(2, -1).T - (side - 1) / 2
+    def __init__(self, shape: Shape, side: int, connectivity: int, random: np.random.Generator) -> None:
+        self.plan = grid(side) if connectivity == 4 else torchloop.nn.ImageGrid(side, side, connectivity).plan
+        self.places = np.indices((side, side)).reshape(2, -1).T - (side - 1) / 2
         self.edges, colours = np.array(self.plan.scopes), shape(*self.places.T, random)
         self.is_inner = np.equal(*colours[self.edges].T)
         ties = coo_array((np.ones(self.is_inner.sum()), tuple(self.edges[self.is_inner].T)), (side**2,) * 2)
@@ -107,19 +112,29 @@ class _Layout:
                 follower = random.choice(others)
                 couplings[self.borders[follower]] += random.uniform(5, 15) / lengths[follower]
                 totals[self.pairs[follower]] = random.uniform(-4, 4) * np.array([1, -1])
-        return couplings, (totals / self.sizes)[self.region]
+        fields = (totals / self.sizes)[self.region]
+        if random.random() < 0.3:  # fields that cancel, from the inner to the outer end of a long region
+            (sites,) = (self.region == self.pairs[random.choice(long), 0]).nonzero()
+            ends = sites[np.argsort(np.linalg.norm(self.places[sites], axis=1))]
+            reach = max(1, len(sites) // 6)
+            fields[ends[:reach]] += 4 * strength / reach
+            fields[ends[-reach:]] -= 4 * strength / reach
+        return couplings, fields
 
     def _early_and_late(
         self, border: np.ndarray, random: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Edges at the corners of a border, and others at the middles of its sides; at times, anywhere."""
+        """The edges of a border that sweeps meet first, and others half way between; at times, any."""
         middles = self.places[self.edges[border]].mean(1)
         middles = middles - (middles.max(0) + middles.min(0)) / 2 + random.normal(0, 0.01, middles.shape)
         if random.random() < 0.15:
             middles = random.permutation(middles)
+        # The sweeps meet a square at its corners, but a diamond at its tips.
+        is_square = (middles @ _DIAGONALS.T).max() > 1.7 * abs(middles).max()
+        first, last = (_DIAGONALS, _AXES) if is_square != (random.random() < 0.15) else (_AXES, _DIAGONALS)
         each = 2 if len(border) >= 16 else 1
-        early = np.unique(np.argsort(-middles @ _DIAGONALS.T, 0)[:each])[: len(border) // 2]
-        bearings = middles @ _AXES.T / np.linalg.norm(middles, axis=1, keepdims=True)
+        early = np.unique(np.argsort(-middles @ first.T, 0)[:each])[: len(border) // 2]
+        bearings = middles @ last.T / np.linalg.norm(middles, axis=1, keepdims=True)
         bearings[early] = -2
         return border[early], border[np.setdiff1d(np.argsort(-bearings, 0)[:each], early)]
 
@@ -133,84 +148,114 @@ class _Layout:
         return couplings, fields
 
 
-def _solved(model: torchloop.Ising) -> tuple[torch.Tensor, torch.Tensor]:
-    found = torchloop.marginals(model, torchloop.Exact(), on_failure="raise")
-    return found.result.log_z, found.variables
+def eliminated(model: torchloop.Ising | torchloop.FactorGraph) -> Trap:
+    found = torchloop.marginals(model, torchloop.Exact(), on_failure="ignore")
+    assert (found.ok | (found.status == torchloop.Status.IMPOSSIBLE)).all()
+    return Trap(model, found.result.log_z, found.variables)
 
 
 def _by_regions(
-    layout: _Layout, couplings: np.ndarray, fields: np.ndarray
-) -> tuple[torch.Tensor, torch.Tensor]:
-    """The answers when each region is a single spin, leaving out the couplings inside the regions."""
+    layout: _Layout, couplings: np.ndarray, fields: np.ndarray, ties: np.ndarray, up: int | None = None
+) -> Trap:
+    """The answers when each region acts as one spin. The spin ``up``, if given, is observed."""
     between = np.stack([couplings[:, border].sum(1) for border in layout.borders], 1)
     plan = torchloop.Plan(layout.pairs, num_variables=layout.count)
-    log_z, marginals = _solved(torchloop.Ising(plan, between, fields @ np.eye(layout.count)[layout.region]))
-    return log_z, marginals[:, layout.region]
-
-
-def _disguised(layout, couplings, fields, truth, random, is_hard=False) -> Trap:
-    """Every other instance has half its spins flipped, which leaves Z as it is."""
-    flips = random.choice([-1, 1], fields.shape)
-    flips[::2] = 1
-    signs, fields = flips[:, layout.edges].prod(2), flips * fields
-    marginals = torch.where(torch.from_numpy(flips > 0), truth[1], 1 - truth[1])
-    if not is_hard:
-        return Trap(torchloop.Ising(layout.plan, signs * couplings, fields), truth[0], marginals)
-    agree = signs[..., None, None] * np.array([[1, -1], [-1, 1]])
-    equalities = np.where(agree > 0, 0.0, -np.inf)
-    tables = np.where(layout.is_inner[:, None, None], equalities, couplings[..., None, None] * agree)
+    coarse = torchloop.Ising(plan, between, fields @ np.eye(layout.count)[layout.region])
+    model = torchloop.Ising(layout.plan, np.where(layout.is_inner, ties, couplings), fields)
+    if up is not None:
+        coarse = coarse.condition(np.where(np.arange(layout.count) == layout.region[up], 1, -1))
+        model = model.condition(np.where(np.arange(fields.shape[1]) == up, 1, -1))
+    _, log_z, marginals = eliminated(coarse)
     return Trap(
-        torchloop.FactorGraph(layout.plan, tables, np.stack([-fields, fields], 2)), truth[0], marginals
+        model, log_z + torch.from_numpy(ties[:, 0] * layout.is_inner.sum()), marginals[:, layout.region]
     )
 
 
-def hard(layout: _Layout, random: np.random.Generator, count: int) -> Trap:
-    """Zeros in the tables make the spins of a region equal. The rest has noise."""
-    couplings, fields = layout.instances(random, count, 0.1)
-    return _disguised(layout, couplings, fields, _by_regions(layout, couplings, fields), random, True)
+def _flipped(layout: _Layout, trap: Trap, random: np.random.Generator) -> Trap:
+    """Every other instance has half its spins flipped, which leaves Z as it is."""
+    flips = torch.from_numpy(random.choice([-1, 1], trap.marginals.shape))
+    flips[::2] = 1
+    couplings, fields = trap.model.flat_parameters
+    model = torchloop.Ising(layout.plan, flips[:, layout.edges].prod(2) * couplings, flips * fields)
+    return Trap(model, trap.log_z, trap.marginals.where(flips > 0, 1 - trap.marginals))
+
+
+def _unbreakable(layout: _Layout, random: np.random.Generator, count: int, up: int | None = None) -> Trap:
+    """Breaking a tie costs 40 nats more than all else that touches a region can gain. The rest has noise."""
+    (couplings, fields), members = layout.instances(random, count, 0.1), np.eye(layout.count)[layout.region]
+    touching = abs(couplings * ~layout.is_inner) @ members[layout.edges].sum(1) + abs(fields) @ members
+    return _by_regions(layout, couplings, fields, 20 + touching.max(1, keepdims=True), up)
 
 
 def rigid(layout: _Layout, random: np.random.Generator, count: int) -> Trap:
-    """Breaking a tie costs 40 nats more than all else that touches a region can gain. The rest has noise."""
-    couplings, fields = layout.instances(random, count, 0.1)
-    log_z, marginals = _by_regions(layout, couplings, fields)
-    members = np.eye(layout.count)[layout.region]
-    touching = abs(couplings * ~layout.is_inner) @ members[layout.edges].sum(1) + abs(fields) @ members
-    ties = 20 + touching.max(1, keepdims=True)
-    truth = log_z + torch.from_numpy(ties[:, 0] * layout.is_inner.sum()), marginals
-    return _disguised(layout, np.where(layout.is_inner, ties, couplings), fields, truth, random)
+    return _flipped(layout, _unbreakable(layout, random, count), random)
 
 
-def soft(layout: _Layout, random: np.random.Generator, count: int, noise: float = 0.0) -> Trap:
-    """Ties of 0.7 to 7 times the strongest other coupling, so regions can break.
+def eight_connected(layout: _Layout, random: np.random.Generator, count: int) -> Trap:
+    """``traps`` gives this kind a lattice with diagonals."""
+    return rigid(layout, random, count)
 
-    Without noise most couplings are zero, and the graph of the others is narrow enough to eliminate.
-    """
+
+def observed(layout: _Layout, random: np.random.Generator, count: int) -> Trap:
+    return _unbreakable(layout, random, count, int(random.integers(len(layout.places))))
+
+
+def hard(layout: _Layout, random: np.random.Generator, count: int) -> Trap:
+    """Zeros in the pair tables take the place of the ties."""
+    trap = rigid(layout, random, count)
+    couplings, fields = trap.model.flat_parameters
+    tables, is_tie = couplings[..., None, None] * _AGREE, torch.from_numpy(layout.is_inner)[:, None, None]
+    model = torchloop.FactorGraph(
+        layout.plan, tables.masked_fill(is_tie & (tables < 0), -torch.inf), fields[..., None] * _SPINS
+    )
+    return trap._replace(model=model)
+
+
+def plaquettes(layout: _Layout, random: np.random.Generator, count: int) -> Trap:
+    """The four edges of each black square of a chessboard are one factor. Edges along the rim stay pairs."""
+    trap, side = hard(layout, random, count), round(len(layout.places) ** 0.5)
+    tables = dict(
+        zip(
+            map(tuple, layout.edges.tolist()),
+            trap.model.flat_tables.view(count, -1, 2, 2).unbind(1),
+            strict=True,
+        )
+    )
+    for first in (row * side + column for row in range(side - 1) for column in range(row % 2, side - 1, 2)):
+        scope = first, first + 1, first + side, first + side + 1
+        tables[scope] = sum(
+            tables.pop((scope[a], scope[b])).view(count, *(1 + (slot in (a, b)) for slot in range(4)))
+            for a, b in ((0, 1), (2, 3), (0, 2), (1, 3))
+        )
+    plan = torchloop.Plan(list(tables), num_variables=side**2)
+    return trap._replace(model=torchloop.FactorGraph(plan, list(tables.values()), trap.model.log_unary))
+
+
+def _breakable(layout: _Layout, random: np.random.Generator, count: int, noise: float) -> torchloop.Ising:
+    """Ties of 0.7 to 7 times the strongest other coupling."""
     couplings, fields = layout.instances(random, count, noise)
     ties = abs(couplings).max(1, keepdims=True) * np.exp(random.uniform(np.log(0.7), np.log(7), (count, 1)))
-    couplings = couplings + layout.is_inner * ties.clip(min=1)
-    if noise:
-        return _disguised(
-            layout, couplings, fields, _solved(torchloop.Ising(layout.plan, couplings, fields)), random
-        )
-    answers = [
-        _solved(
-            torchloop.Ising(
-                torchloop.Plan(layout.edges[own != 0], num_variables=len(field)), own[own != 0], field
-            )
-        )
-        for own, field in zip(couplings, fields, strict=True)
-    ]
-    return _disguised(layout, couplings, fields, tuple(map(torch.stack, zip(*answers, strict=True))), random)
+    return torchloop.Ising(layout.plan, couplings + layout.is_inner * ties.clip(min=1), fields)
+
+
+def soft(layout: _Layout, random: np.random.Generator, count: int) -> Trap:
+    """Without noise most couplings are zero, and the graph of the others is narrow enough to eliminate."""
+    model, answers = _breakable(layout, random, count, 0.0), []
+    for couplings, fields in zip(model.couplings.numpy(), model.fields, strict=True):
+        plan = torchloop.Plan(layout.edges[couplings != 0], num_variables=len(fields))
+        answers.append(eliminated(torchloop.Ising(plan, couplings[couplings != 0], fields))[1:])
+    return _flipped(layout, Trap(model, *map(torch.stack, zip(*answers, strict=True))), random)
 
 
 def noisy(layout: _Layout, random: np.random.Generator, count: int) -> Trap:
-    """Soft regions with noise, on a lattice that is small enough to eliminate."""
-    return soft(layout, random, count, 0.3)
+    """Regions that can break, with noise, on a lattice that is small enough to eliminate."""
+    return _flipped(layout, eliminated(_breakable(layout, random, count, 0.3)), random)
 
 
 def traps(kind: Callable[..., Trap], shape: Shape, side: int, count: int, seed: int) -> Iterator[Trap]:
     """``count`` instances in batches of up to 32, each batch with regions of its own."""
     random = np.random.default_rng([seed, side, SHAPES.index(shape)])
     for first in range(0, count, 32):
-        yield kind(_Layout(shape, side, random), random, min(32, count - first))
+        yield kind(
+            _Layout(shape, side, 8 if kind is eight_connected else 4, random), random, min(32, count - first)
+        )

@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from bench.accuracy import WithoutElimination
+from bench.without import WithoutElimination
 from tests.oracles import enumerated_log_z, enumerated_marginals, log_weights
 from torchloop import (
     Auto,

@@ -8,9 +8,9 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from bench.accuracy import WithoutElimination
 from bench.families import all_families, bayes_nets, stripes
 from bench.measure import instances
+from bench.without import WithoutElimination
 from tests.boundary.models import BANDS_LOG_Z, bands, ferromagnet, spin_variance
 from tests.oracles import random_ising
 from torchloop import (

@@ -9,15 +9,15 @@ from torch.testing import assert_close
 
 import torchloop
 from bench import traps
-from bench.accuracy import WithoutCheck, WithoutElimination
 from bench.measure import instances
+from bench.without import WithoutCheck, WithoutElimination
 from tests.boundary.models import rings
 from torchloop import Auto, BoundaryMPS, Exact, FactorGraph, Ising, Status, log_partition, marginals
 from torchloop.generators import grid
 from torchloop.kernels.dispatch import CPU, TORCH
 from torchloop.methods.auto.phases import splitting
 from torchloop.methods.auto.phases.clusters import find_clusters
-from torchloop.methods.auto.phases.flips import flip_costs
+from torchloop.methods.auto.phases.flips import flip_costs, flip_gains
 from torchloop.methods.base import Context
 from torchloop.methods.boundary.states.walk import draw, guide
 from torchloop.methods.search.scores import score
@@ -117,7 +117,7 @@ def test_the_answer_repeats_in_any_batch_and_draws_no_random_number():
 
 
 def test_warm_instances_are_not_searched(monkeypatch):
-    monkeypatch.setattr(splitting, "find_dropped", None)
+    monkeypatch.setattr(splitting, "PhaseCheck", None)
     assert log_partition(instances(grid(16), 32), Auto(1e-6)).ok.all()
 
 
@@ -147,7 +147,8 @@ def test_a_state_that_is_forced_has_the_weight_that_it_has_when_drawn(engine, co
 
 
 @pytest.mark.parametrize("as_tables", [False, True])
-def test_a_clusters_cost_is_what_flipping_it_takes_off_the_score(as_tables):
+@pytest.mark.parametrize("linkage", ["total", "strongest"])
+def test_a_clusters_cost_is_what_flipping_it_takes_off_the_score(as_tables, linkage):
     model = instances(grid(7), 3, beta=4)
     potentials, state = potentials_of(model), torchloop.most_likely(model).states
     found = marginals(model.condition(state), Exact())
@@ -155,8 +156,10 @@ def test_a_clusters_cost_is_what_flipping_it_takes_off_the_score(as_tables):
         found.factors.flatten(1) if as_tables else (2 * state - 1)[:, np.array(model.plan.scopes)].prod(2)
     )
     given = potentials.as_tables() if as_tables else potentials
+    gradient = torch.cat([2.0 * state - 1, gradient], 1).double()
+    terms = flip_costs(given, gradient)
     clusters = find_clusters(
-        given.structure, flip_costs(given, torch.cat([2.0 * state - 1, gradient], 1).double())
+        given.structure, terms, flip_gains(given, gradient, Context(TORCH)), terms.weights, linkage
     )
     members, is_used = (
         clusters.members(torch.arange(3)[:, None], torch.arange(98)[None]),

@@ -6,24 +6,42 @@ contraction has dropped the phase that the state belongs to, and that phase's we
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar, get_args
 
 import torch
 from torch import Tensor
 
 from torchloop.kernels.memory import tile_rows
-from torchloop.methods.auto.phases.candidates import NUMBERS_PER_SPIN, by_flips, by_probes, usual_state
-from torchloop.methods.auto.phases.clusters import find_clusters
-from torchloop.methods.auto.phases.flips import FlipCosts
+from torchloop.methods.auto.phases.candidates import NUMBERS_PER_SPIN, Candidates, Search
+from torchloop.methods.auto.phases.clusters import Linkage, find_clusters
+from torchloop.methods.auto.phases.flips import (
+    FlipCosts,
+    Gains,
+    flip_costs,
+    flip_gains,
+    looseness,
+    of_likeliest_phase,
+    warm_ties,
+)
+from torchloop.methods.auto.phases.selection import LEAST_GAIN, is_promising, select, shortlist
 from torchloop.methods.base import Context
 from torchloop.methods.boundary import BoundaryMPS
 from torchloop.methods.boundary.states.walk import Guide, draw, guide
 from torchloop.potentials import Potentials
 
+Rows = TypeVar("Rows", bound=tuple[Tensor, ...])
+
 _MARGIN = 4.0  # A phase is looked for if it may weigh e^-4 of the error that is allowed.
+_NEAR_MISS = 40.0  # A dropped state that is this many nats lighter still may be close to one that matters.
 _MISMATCH = 0.5  # A state counts as dropped if ln of its chance is off by this much.
 _SAFETY = 2.0  # The weight of a phase is only estimated, so it counts twice.
 _AT_ONCE = 16
+
+
+def rows_of(fields: Rows, index: Tensor) -> Rows:
+    """These rows of each tensor of a named tuple."""
+    return type(fields)(*(each[index] for each in fields))
 
 
 class Dropped(NamedTuple):
@@ -37,68 +55,113 @@ class Dropped(NamedTuple):
         states = torch.zeros_like(potentials.fields, dtype=torch.bool)
         return cls(torch.full_like(potentials.offset, -math.inf), states)
 
-    def rows(self, index: Tensor) -> "Dropped":
-        return Dropped(self.log_mass[index], self.state[index])
-
     def error(self, log_z: Tensor) -> Tensor:
         """What this adds to the error estimate of ``log_z``, in nats."""
         gap = (self.log_mass + math.log(_SAFETY) - log_z).nan_to_num(-math.inf, neginf=-math.inf)
         return torch.logaddexp(gap, torch.zeros_like(gap))
 
 
-def find_dropped(
-    potentials: Potentials,
-    costs: FlipCosts,
-    log_z: Tensor,
-    suspected: Dropped,
-    method: BoundaryMPS,
-    max_error: float,
-    context: Context,
-) -> Dropped:
-    """The phases that ``method`` has dropped from ``log_z``, as far as they matter at ``max_error``.
+class Claim(NamedTuple):
+    """What a contraction says of some instances, and what an earlier one is known to have dropped."""
 
-    ``suspected`` is what an earlier contraction dropped. It is tested along with the new candidates.
+    log_z: Tensor  # [B]
+    gradient: Tensor  # [B, N + weights]
+    suspected_mass: Tensor  # as in ``Dropped``
+    suspected_state: Tensor
+
+
+@dataclass(frozen=True)
+class PhaseCheck:
+    """The search for the phases that ``contraction`` drops, as far as they matter at ``max_error``.
+
+    A phase whose outline runs through couplings as strong as those inside it is hard to find as a cluster.
+    But it never falls far behind, so a ``larger`` bond usually keeps it, and is compared where it is given.
     """
-    structure, reach, found = potentials.structure, _MARGIN - math.log(min(max_error, 1.0)), []
-    numbers = method.shapes(structure).numbers + NUMBERS_PER_SPIN * structure.num_variables
-    for tile in torch.arange(len(log_z), device=log_z.device).split(tile_rows(log_z, numbers)):
-        own = potentials.rows(tile), costs.rows(tile), log_z[tile], suspected.rows(tile)
-        found.append(_search(*own, method, reach, context))
-    return Dropped._make(map(torch.cat, zip(*found, strict=True)))
 
+    contraction: BoundaryMPS
+    larger: BoundaryMPS | None
+    max_error: float
+    context: Context
 
-def _search(
-    potentials: Potentials,
-    costs: FlipCosts,
-    log_z: Tensor,
-    suspected: Dropped,
-    method: BoundaryMPS,
-    reach: float,
-    context: Context,
-) -> Dropped:
-    """A phase matters if it lies less than ``reach`` nats below ``log_z``."""
-    guiding, clusters = guide(potentials, method, context), find_clusters(potentials.structure, costs)
-    usual = usual_state(guiding, potentials.structure.num_variables, context)
-    flips = by_flips(potentials, clusters, usual, log_z, reach)
-    probes = by_probes(potentials, clusters, usual, reach, not method.crosswise, context)
-    states = torch.cat([flips.states, probes.states.flatten(2), suspected.state.T[:, :, None]], 2)
-    masses = torch.cat([flips.log_mass, probes.log_mass.flatten(1), suspected.log_mass[:, None]], 1)
-    is_dropped = _are_dropped(guiding, states, masses > log_z[:, None] - reach, log_z, context)
-    masses = masses.masked_fill(~is_dropped, -math.inf)
-    # The flips stand for different phases, and add up. Two probes often find the same phase, so they do not.
-    by_flip, by_probe, earlier = masses.split([flips.log_mass.shape[1], probes.log_mass[0].numel(), 1], 1)
-    totals = [by_flip.logsumexp(1, True), by_probe.view_as(probes.log_mass).logsumexp(2), earlier]
-    heaviest = states.take_along_dim(masses.argmax(1)[None, :, None], 2)
-    return Dropped(torch.cat(totals, 1).amax(1), heaviest[:, :, 0].T)
+    @property
+    def reach(self) -> float:
+        """A phase matters if it lies less than this many nats below ln Z."""
+        return _MARGIN - math.log(min(self.max_error, 1.0))
 
+    def __call__(self, potentials: Potentials, claim: Claim) -> Dropped:
+        structure, found = potentials.structure, Dropped.nothing(potentials)
+        gradient = of_likeliest_phase(potentials, claim.gradient)
+        gains = flip_gains(potentials, gradient, self.context)
+        has_gains = gains.fields.sum(1) + gains.pairs.sum(1) > LEAST_GAIN
+        rows = (has_gains | claim.suspected_mass.isfinite()).nonzero()[:, 0]
+        numbers = self.contraction.shapes(structure).numbers + NUMBERS_PER_SPIN * structure.num_variables
+        for tile in rows.split(tile_rows(claim.log_z, numbers)) if len(rows) else ():
+            own = potentials.rows(tile), rows_of(claim, tile), rows_of(gains, tile)
+            found.log_mass[tile], found.state[tile] = self._search(*own, flip_costs(own[0], gradient[tile]))
+        return found
 
-def _are_dropped(guiding: Guide, states: Tensor, matters: Tensor, log_z: Tensor, context: Context) -> Tensor:
-    """``[B, S]``: which of the ``states`` ``[N, B, S]`` matter, and have the wrong chance of being drawn."""
-    is_dropped = torch.zeros_like(matters)
-    for places in matters.sort(dim=1, descending=True, stable=True).indices.split(_AT_ONCE, 1):
-        if not len(rows := matters.gather(1, places[:, :1]).nonzero()[:, 0]):
-            break
-        own, at = guiding.rows(rows), (rows[:, None], places[rows])
-        log_weight = draw[context.engine](own, states[:, *at].to(log_z.dtype), True)[1]
-        is_dropped[at] = ~((log_weight + (own.offset - log_z[rows])[:, None]).abs() < _MISMATCH)
-    return is_dropped & matters
+    def _search(self, potentials: Potentials, claim: Claim, gains: Gains, costs: FlipCosts) -> Dropped:
+        structure, found = potentials.structure, Dropped.nothing(potentials)
+        hierarchies = [
+            find_clusters(structure, costs, gains, costs.weights, each) for each in get_args(Linkage)
+        ]
+        is_due = torch.stack([is_promising(each, self.reach) for each in hierarchies]).any(0)
+        if not len(rows := (is_due | claim.suspected_mass.isfinite()).nonzero()[:, 0]):
+            return found
+        potentials, hierarchies = potentials.rows(rows), [rows_of(each, rows) for each in hierarchies]
+        claim, costs, gains = rows_of(claim, rows), rows_of(costs, rows), rows_of(gains, rows)
+        ties = warm_ties(potentials, costs, self.context)
+        hierarchies.append(find_clusters(structure, costs, gains, ties, "strongest"))
+        sets = torch.cat([shortlist(each, self.reach) for each in hierarchies], 1)
+
+        guiding = guide(potentials, self.contraction, self.context)
+        search = Search(potentials, guiding, self.reach, self.context)
+        chosen = select(structure, sets, costs, gains, self.reach)
+        flips = search.flips(chosen.flipped, claim.log_z)
+        probes = search.probes(chosen.probed, looseness(structure, flip_costs(potentials, claim.gradient)))
+        log_mass, states = self._dropped_among(flips, probes, search, guiding, claim)
+        if self.larger and len(at := chosen.probed.flatten(1).any(1).nonzero()[:, 0]):
+            gained = self._gained_by(self.larger, potentials.rows(at), claim.log_z[at])
+            # The larger bond names no state, and the usual one stands in for it.
+            states[at] = states[at].where((log_mass[at] > gained - 1)[:, None], search.usual[:, at, 0].T)
+            log_mass[at] = log_mass[at].maximum(gained)
+        found.log_mass[rows], found.state[rows] = log_mass, states
+        return found
+
+    def _dropped_among(
+        self, flips: Candidates, probes: Candidates, search: Search, guiding: Guide, claim: Claim
+    ) -> Dropped:
+        states = torch.cat([flips.states, probes.states.flatten(2), claim.suspected_state.T[:, :, None]], 2)
+        masses = torch.cat([flips.log_mass, probes.log_mass.flatten(1), claim.suspected_mass[:, None]], 1)
+        first = self._if_dropped(Candidates(states, masses), guiding, claim.log_z, self.reach + _NEAR_MISS)
+        refined = self._if_dropped(search.refined(first), guiding, claim.log_z, self.reach)
+        states, masses = (
+            torch.cat([states, refined.states], 2),
+            torch.cat([first.log_mass, refined.log_mass], 1),
+        )
+        # The flips stand for different phases, and add up. The others often find the same one.
+        by_flip, by_probe, others = masses.tensor_split(
+            [flips.log_mass.shape[1], first.log_mass.shape[1] - 1], 1
+        )
+        totals = [by_flip.logsumexp(1, True), by_probe.view_as(probes.log_mass).logsumexp(2), others]
+        heaviest = states.take_along_dim(masses.argmax(1)[None, :, None], 2)
+        return Dropped(torch.cat(totals, 1).amax(1), heaviest[:, :, 0].T)
+
+    def _if_dropped(self, given: Candidates, guiding: Guide, log_z: Tensor, reach: float) -> Candidates:
+        """``given``, less those that are out of ``reach`` or have their right chance of being drawn."""
+        matters = given.log_mass > log_z[:, None] - reach
+        is_kept = ~matters
+        for places in matters.sort(dim=1, descending=True, stable=True).indices.split(_AT_ONCE, 1):
+            if not len(rows := matters.gather(1, places[:, :1]).nonzero()[:, 0]):
+                break
+            own, at = guiding.rows(rows), (rows[:, None], places[rows])
+            log_weight = draw[self.context.engine](own, given.states[:, *at].to(log_z.dtype), True)[1]
+            is_kept[at] |= (log_weight + (own.offset - log_z[rows])[:, None]).abs() < _MISMATCH
+        return given._replace(log_mass=given.log_mass.masked_fill(is_kept, -math.inf))
+
+    def _gained_by(self, larger: BoundaryMPS, potentials: Potentials, log_z: Tensor) -> Tensor:
+        """ln of how much Z changes at the ``larger`` bond."""
+        change = (
+            (larger.solve(potentials, replace(self.context, keep=False)).log_z - log_z).abs().nan_to_num(0.0)
+        )
+        return log_z + change + (-(-change).expm1()).log()

@@ -1,5 +1,6 @@
 """What it costs to flip a set of spins, on average over the distribution that a contraction claims."""
 
+from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -7,16 +8,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchloop.methods.base import Context
+from torchloop.methods.boundary import BoundaryMPS
+from torchloop.methods.boundary.gauge import balancing_shifts
+from torchloop.methods.boundary.plans.drawing import require_drawing
+from torchloop.methods.boundary.plans.spine import network
+from torchloop.methods.search.scores import is_zero
 from torchloop.planning.structure import Group, Structure
 from torchloop.potentials import IsingPotentials, Potentials
 from torchloop.potentials.forms import LOG_ZERO
 from torchloop.support.caching import planned
-from torchloop.support.indexing import IndexMap, row_max
+from torchloop.support.indexing import IndexMap, constant, row_max
 
-_ZERO_DEPTH = 100.0  # a zero counts as this many nats below the least other entry of its table
+_ZERO_DEPTH = 100.0  # A zero counts as this many nats below the least other entry of its table.
 # A pair is stiff if its weight is above the first number, or above the second while its spins hardly differ.
 _STIFF_WEIGHT, _ORDERED_WEIGHT, _ORDERED_CORRELATION = 1.0, 0.3, 0.85
 _FROZEN_WEIGHT = 3.0
+_WARM_WEIGHT, _WARM_BOND = 1.1, 6  # of a warm copy: its typical strong weight, and the bond that solves it
+WEAKEST_TIE = 0.1  # A weaker tie joins no clusters.
 
 
 class FlipCosts(NamedTuple):
@@ -30,65 +39,161 @@ class FlipCosts(NamedTuple):
     weights: Tensor  # [B, pairs]
     correlations: Tensor  # [B, pairs]: <s t>
 
-    def rows(self, index: Tensor) -> "FlipCosts":
-        return FlipCosts(*(each[index] for each in self))
+
+class Gains(NamedTuple):
+    """What the terms that favour a flip take off its cost, in nats. None is negative.
+
+    A sweep can drop a phase that matters only if it meets the phase's losses before its gains.
+    """
+
+    fields: Tensor  # [B, N]: when the spin is flipped
+    pairs: Tensor  # [B, pairs]: when one spin of the pair is flipped
 
 
 @planned
 def pair_ends(structure: Structure) -> IndexMap:
     """Items ``2 p`` and ``2 p + 1`` go to the variables of pair p, which share a factor."""
-    pairs = [group.scopes[:, list(combinations(range(group.arity), 2))].ravel() for group in structure.groups]
+    pairs = [group.scopes[:, _slot_pairs(group)].ravel() for group in structure.groups]
     return IndexMap(np.concatenate([np.zeros(0, np.int64), *pairs]), structure.num_variables)
+
+
+def _slot_pairs(group: Group) -> np.ndarray:
+    return np.array(list(combinations(range(group.arity), 2)))
 
 
 def flip_costs(potentials: Potentials, gradient: Tensor) -> FlipCosts:
     """From the ``gradient`` of ln Z in the fields and then the weights, which holds the claimed means."""
-    structure = potentials.structure
-    means, beliefs = gradient.split([structure.num_variables, potentials.weights.shape[1]], 1)
-    fields = potentials.fields * means
+    structure, size = potentials.structure, potentials.structure.num_variables
+    fields, beliefs = potentials.fields * gradient[:, :size], gradient[:, size:]
     if isinstance(potentials, IsingPotentials):
         return FlipCosts(fields, potentials.weights * beliefs, beliefs)
-    as_tables = type(potentials)(structure, potentials.offset, means, beliefs)
     parts = [
-        _of_tables(potentials.tables(group), as_tables.tables(group), group) for group in structure.groups
+        (fields[:, :0],) * 3,
+        *(_Factors(potentials, beliefs, group).costs() for group in structure.groups),
     ]
-    on_legs, weights, correlations = (
-        torch.cat(each, 1) for each in zip(*parts, [means[:, :0]] * 3, strict=True)
-    )
+    on_legs, weights, correlations = (torch.cat(each, 1) for each in zip(*parts, strict=True))
     return FlipCosts(fields + structure.legs.sum(on_legs), weights, correlations)
 
 
-def _of_tables(tables: Tensor, beliefs: Tensor, group: Group) -> tuple[Tensor, Tensor, Tensor]:
-    """A group's share of the costs, fitted to the flips of one of a factor's spins, of two, and of all."""
-    slots, is_zero = range(group.arity), tables < LOG_ZERO * 1e-6
-    least = tables.masked_fill(is_zero, -LOG_ZERO).amin(tuple(slots))
-    tables, beliefs = torch.where(is_zero, least - _ZERO_DEPTH, tables), beliefs.clamp(0, 1)
+def flip_gains(potentials: Potentials, gradient: Tensor, context: Context) -> Gains:
+    """The gains that a sweep sees, once it has evened out the fields. Without frustration, few are left."""
+    structure, size = potentials.structure, potentials.structure.num_variables
+    means, beliefs = gradient[:, :size], gradient[:, size:]
+    shifts = balancing_shifts(potentials, network(require_drawing(structure)).spine.span, context)
+    moved = shifts * structure.legs.take(means)
+    on_legs, on_pairs = [means[:, :0]], [means[:, :0]]
+    for group in structure.groups:
+        own, factors = (
+            moved[:, group.legs].unflatten(1, (-1, group.arity)),
+            _Factors(potentials, beliefs, group),
+        )
+        alone = [factors.half_cost(slot) - own[..., slot] for slot in range(group.arity)]
+        together = factors.half_cost(*range(group.arity)) - own.sum(2)
+        on_legs.append((together.clamp(max=0) / group.arity).repeat_interleave(group.arity, 1))
+        least = torch.stack([alone[first].minimum(alone[second]) for first, second in _slot_pairs(group)], 2)
+        on_pairs.append(least.flatten(1).clamp(max=0) / (group.arity - 1))
+    fields = (potentials.fields * means + structure.legs.sum(moved)).clamp(max=0)
+    return Gains(-2 * (fields + structure.legs.sum(torch.cat(on_legs, 1))), -2 * torch.cat(on_pairs, 1))
 
-    def mean(values: Tensor) -> Tensor:
-        return (beliefs * values).sum(tuple(slots))
 
-    def half_cost(*flipped: int) -> Tensor:
-        return mean(tables - tables.flip(flipped)) / 2
+class _Factors:
+    """The factors of one arity, with the claimed probabilities of their entries."""
 
-    spins = [tables.new_tensor([-1, 1]).view(2, *[1] * (tables.dim() - slot - 1)) for slot in slots]
-    alone, pairs = [half_cost(slot) for slot in slots], list(combinations(slots, 2))
-    weights = {(a, b): (alone[a] + alone[b] - half_cost(a, b)) / 2 for a, b in pairs}
-    fields = torch.stack([alone[a] - sum(weights[pair] for pair in pairs if a in pair) for a in slots], 2)
-    fields = fields + (half_cost(*slots) - fields.sum(2))[..., None] / group.arity
-    correlations = torch.stack([mean(spins[a] * spins[b]) for a, b in pairs], 2)
-    return fields.flatten(1), torch.stack(list(weights.values()), 2).flatten(1), correlations.flatten(1)
+    def __init__(self, potentials: Potentials, beliefs: Tensor, group: Group) -> None:
+        self.group, self.slots, self.coupled = group, tuple(range(group.arity)), None
+        if isinstance(potentials, IsingPotentials):
+            self.coupled = potentials.weights * beliefs
+            return
+        tables = potentials.tables(group)
+        is_zero = tables < LOG_ZERO * 1e-6
+        self.tables = tables.where(
+            ~is_zero, tables.masked_fill(is_zero, -LOG_ZERO).amin(self.slots) - _ZERO_DEPTH
+        )
+        self.beliefs = replace(potentials, weights=beliefs.clamp(0, 1)).tables(group)
+
+    def half_cost(self, *flipped: int) -> Tensor:
+        """``[B, factors]``: half of what flipping these of a factor's spins takes off its mean."""
+        if self.coupled is not None:
+            return self.coupled * (len(flipped) % 2)
+        return (self.beliefs * (self.tables - self.tables.flip(flipped))).sum(self.slots) / 2
+
+    def costs(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Their part of ``FlipCosts``, by leg and by pair, fitted to flips of one spin, two, and all."""
+        alone, pairs = [self.half_cost(slot) for slot in self.slots], list(combinations(self.slots, 2))
+        weights = {(a, b): (alone[a] + alone[b] - self.half_cost(a, b)) / 2 for a, b in pairs}
+        fields = torch.stack(
+            [alone[a] - sum(weights[pair] for pair in pairs if a in pair) for a in self.slots], 2
+        )
+        fields = fields + (self.half_cost(*self.slots) - fields.sum(2))[..., None] / self.group.arity
+        spins = [fields.new_tensor([-1, 1]).view(2, *[1] * (self.tables.dim() - 1 - a)) for a in self.slots]
+        correlations = torch.stack(
+            [(self.beliefs * spins[a] * spins[b]).sum(self.slots) for a, b in pairs], 2
+        )
+        return fields.flatten(1), torch.stack(list(weights.values()), 2).flatten(1), correlations.flatten(1)
 
 
-def can_hide_a_phase(structure: Structure, costs: FlipCosts) -> Tensor:
-    """``[B]``: whether stiff pairs form a loop or a path of five, or one pair is frozen.
+def _largest_at_spins(structure: Structure, of_pairs: Tensor) -> Tensor:
+    """``[B, N]``: for each spin the largest value among its pairs, and at least 0."""
+    values = of_pairs.repeat_interleave(2, 1)
+    ends = constant(pair_ends(structure).index, values).expand_as(values)
+    return values.new_zeros(len(values), structure.num_variables).scatter_reduce_(1, ends, values, "amax")
 
-    A sweep drops a phase in one place and would have needed it in another, so the phase's spins have to move
-    together over some distance. In a warm model none do.
+
+def looseness(structure: Structure, costs: FlipCosts) -> Tensor:
+    """``[B, N]``: -ln of the chance that a spin has its usual relation to its closest neighbour."""
+    return -((1 + _largest_at_spins(structure, costs.correlations.abs().clamp(max=1))) / 2).log()
+
+
+def of_likeliest_phase(potentials: Potentials, gradient: Tensor) -> Tensor:
+    """``gradient``, with the means of firmly held spins, and of factors among them, rounded to one state.
+
+    Where two phases nearly tie, the means average over both, and would hide what a flip gains in either.
+    """
+    structure, costs = potentials.structure, flip_costs(potentials, gradient)
+    means, beliefs = gradient[:, : structure.num_variables], gradient[:, structure.num_variables :]
+    firmness = _largest_at_spins(structure, costs.correlations.abs() * (costs.weights > _STIFF_WEIGHT))
+    is_firm = firmness.maximum(means.abs()) > _ORDERED_CORRELATION
+    parts, at_legs = (
+        [torch.ones_like(means).copysign(means).where(is_firm, means)],
+        structure.legs.take(is_firm),
+    )
+    for group in structure.groups:
+        are_firm = at_legs[:, group.legs].unflatten(1, (-1, group.arity)).all(2)
+        if isinstance(potentials, IsingPotentials):
+            parts.append(torch.ones_like(beliefs).copysign(beliefs).where(are_firm, beliefs))
+        else:
+            own = beliefs[:, group.entries].unflatten(1, (len(group), -1))
+            likeliest = torch.zeros_like(own).scatter_(2, own.argmax(2, keepdim=True), 1.0)
+            parts.append(likeliest.where(are_firm[..., None], own).flatten(1))
+    return torch.cat(parts, 1)
+
+
+def warm_ties(potentials: Potentials, costs: FlipCosts, context: Context) -> Tensor:
+    """``[B, pairs]``: how firmly each pair keeps its usual relation in a warm copy of the model.
+
+    Warmth brings out the phases that are rare or dropped, and the pairs along their outlines come loose.
+    """
+    sizes = costs.weights.abs()
+    scale = (_WARM_WEIGHT * sizes.sum(1, True) / sizes.square().sum(1, True)).nan_to_num(1.0).clamp(max=1)
+    weights = (scale * potentials.weights).masked_fill(is_zero(potentials), LOG_ZERO)
+    warm = replace(potentials, fields=scale * potentials.fields, weights=weights)
+    gradient = BoundaryMPS(_WARM_BOND).solve(warm, replace(context, keep=True)).messages
+    assert gradient is not None
+    agreement = flip_costs(warm, gradient).correlations * costs.correlations.sign()
+    odds = (1 + agreement) / (1 - agreement).clamp(min=1e-4)
+    return (odds - 1).where(costs.weights > WEAKEST_TIE, 0.0)
+
+
+def is_warm(structure: Structure, costs: FlipCosts) -> Tensor:
+    """``[B]``: whether no pair is frozen, and the stiff pairs form no loop and no path of seven.
+
+    A sweep drops a phase in one place and needs it in another, so the phase's spins have to move together
+    over some distance. In a warm model none do.
     """
     ends, sizes = pair_ends(structure), costs.weights.abs()
     is_ordered = (sizes > _ORDERED_WEIGHT) & (costs.correlations.abs() > _ORDERED_CORRELATION)
     stiff = ((sizes > _STIFF_WEIGHT) | is_ordered).to(torch.float32)
-    for _ in range(2):  # each round removes the pairs at the loose ends of paths
+    for _ in range(3):  # Each round removes the pairs at the loose ends of paths.
         degrees = ends.take(ends.sum(stiff.repeat_interleave(2, 1)))
         stiff = stiff * (torch.minimum(degrees[:, ::2], degrees[:, 1::2]) > 1)
-    return (row_max(stiff) > 0) | (row_max(sizes) > _FROZEN_WEIGHT)
+    return (row_max(stiff) == 0) & (row_max(sizes) <= _FROZEN_WEIGHT)

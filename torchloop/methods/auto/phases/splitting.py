@@ -14,10 +14,11 @@ from torch import Tensor
 
 from torchloop.kernels.memory import tile_rows
 from torchloop.methods.auto.phases.candidates import with_implied
-from torchloop.methods.auto.phases.check import Dropped, find_dropped
-from torchloop.methods.auto.phases.flips import can_hide_a_phase, flip_costs, pair_ends
+from torchloop.methods.auto.phases.check import Claim, Dropped, PhaseCheck, rows_of
+from torchloop.methods.auto.phases.flips import flip_costs, is_warm, pair_ends
 from torchloop.methods.auto.sums import SumLoop
 from torchloop.methods.base import Context, Method, Solution, pull_back
+from torchloop.methods.boundary import BoundaryMPS
 from torchloop.methods.boundary.route import LOW_BONDS_COST, Boundary
 from torchloop.methods.clamped import signed_sum
 from torchloop.methods.route import SUMS, Answer, Answered, Request, Route
@@ -26,18 +27,11 @@ from torchloop.potentials import Potentials
 from torchloop.status import Status
 
 MOST_PARTS = 32
+_SAFE_BOND = 16  # An answer from a lower bond is compared with this one, if the model is frustrated.
 _WORTH_CHECKING = 1.0  # An answer whose estimate is larger than this is known to be poor already.
 _WORK_OF_ALL_PARTS = 2  # times the budget for one contraction
 _NEARLY_WORST = 2.0  # in ln of a part's error
 _USUAL_COST = 8 * LOW_BONDS_COST
-
-
-class Claim(NamedTuple):
-    """What the contractions say of some instances."""
-
-    log_z: Tensor  # [B]
-    gradient: Tensor  # [B, N + weights]
-    is_worth_checking: Tensor  # [B]
 
 
 class Parts(NamedTuple):
@@ -52,9 +46,6 @@ class Parts(NamedTuple):
     messages: Tensor  # [P, N + weights + 1]: the gradient, and which bond gave it
     dropped_mass: Tensor  # [P]
     dropped_state: Tensor  # [P, N]
-
-    def rows(self, index: Tensor) -> "Parts":
-        return Parts._make(each[index] for each in self)
 
     def by_owner(self, values: Tensor, count: int, blank: float = 0.0) -> Tensor:
         """``values`` ``[P, ...]`` as ``[count, places, ...]``."""
@@ -93,27 +84,36 @@ class Splitting(Route, Method):
     ) -> Tensor:
         assert best.error_estimate is not None
         # With ``max_error``, an answer that misses it is flagged whatever the check finds.
-        limit = self.bonds.aim if self.bonds.request.is_strict else _WORTH_CHECKING
-        claim = Claim(best.log_z, gradient, best.error_estimate <= limit)
-        return self._check(potentials, answered, claim, Dropped.nothing(potentials), context).error(
-            best.log_z
-        )
+        is_due = best.error_estimate <= (self.bonds.aim if self.bonds.request.is_strict else _WORTH_CHECKING)
+        claim = Claim(best.log_z, gradient, *Dropped.nothing(potentials))
+        return self._check(potentials, answered, is_due, claim, context).error(best.log_z)
 
     def _check(
-        self, potentials: Potentials, answered: Answered, claim: Claim, suspected: Dropped, context: Context
+        self, potentials: Potentials, answered: Answered, is_due: Tensor, claim: Claim, context: Context
     ) -> Dropped:
+        """What the boundaries have dropped, where a check ``is_due`` and the instance is not warm."""
         structure, found = potentials.structure, Dropped.nothing(potentials)
-        costs = flip_costs(potentials, claim.gradient)
-        is_due = claim.is_worth_checking & (
-            can_hide_a_phase(structure, costs) | suspected.log_mass.isfinite()
-        )
+        is_cold = ~is_warm(structure, flip_costs(potentials, claim.gradient))
+        is_due = is_due & (is_cold | claim.suspected_mass.isfinite())
         for route, every in answered if is_due.any() else ():
             if isinstance(route, Boundary) and len(rows := every[is_due[every]]):
-                own = potentials.rows(rows), costs.rows(rows), claim.log_z[rows], suspected.rows(rows)
-                found.log_mass[rows], found.state[rows] = find_dropped(
-                    *own, route.contraction, self.bonds.aim, context
-                )
+                larger = self._larger(structure) if route.contraction.bond < _SAFE_BOND else None
+                check = PhaseCheck(route.contraction, larger, self.bonds.aim, context)
+                found.log_mass[rows], found.state[rows] = check(potentials.rows(rows), rows_of(claim, rows))
         return found
+
+    def _larger(self, structure: Structure) -> BoundaryMPS | None:
+        method = BoundaryMPS(_SAFE_BOND)
+        return (
+            method
+            if method.fits(structure) and method.shapes(structure).work <= self.bonds.request.work
+            else None
+        )
+
+    def _low_bonds(self, structure: Structure) -> int:
+        """How many routes come before the two whose comparison ends at the safe bond."""
+        bonds = [route.contraction.bond for route in self.bonds.routes if isinstance(route, Boundary)]
+        return max(0, bonds.index(_SAFE_BOND) - 1) if _SAFE_BOND in bonds and self._larger(structure) else 0
 
     def serves(self, potentials: Potentials, request: Request, best: Answer) -> Tensor | bool:
         assert best.error_estimate is not None and best.missing is not None
@@ -139,11 +139,15 @@ class Splitting(Route, Method):
         context: Context,
     ) -> Parts:
         clamped = potentials.rows(owner).clamp(evidence)
-        found = self.bonds.solve(clamped, replace(context, keep=True))
+        # Parts start high enough to reach the safe bond, in case that is all that they need.
+        skipped = self._low_bonds(potentials.structure) if (evidence >= 0).any() else 0
+        loop = replace(self.bonds, routes=self.bonds.routes[skipped:])
+        found = loop.solve(clamped, replace(context, keep=True))
         assert found.route is not None and found.error_estimate is not None and found.messages is not None
-        is_worth_checking = found.error_estimate <= max(_WORTH_CHECKING, self.bonds.aim)
-        claim = Claim(found.log_z, _gradient_in(found.messages, clamped), is_worth_checking)
-        dropped = self._check(clamped, self.bonds.by_route(found.route), claim, suspected, context)
+        is_due = found.error_estimate <= max(_WORTH_CHECKING, self.bonds.aim)
+        claim = Claim(found.log_z, _gradient_in(found.messages, clamped), *suspected)
+        dropped = self._check(clamped, loop.by_route(found.route), is_due, claim, context)
+        found.messages[:, -1] += skipped * (found.route >= 0)
         is_empty = clamped.offset.isneginf()
         log_z, error = (
             found.log_z.masked_fill(is_empty, -math.inf),
@@ -162,8 +166,8 @@ class Splitting(Route, Method):
             chosen, places = self._next_to_split(parts, count, potentials.structure)
             if not chosen.any():
                 return parts
-            halves = self._halves(potentials, parts.rows(chosen), places[chosen], context)
-            parts = Parts._make(map(torch.cat, zip(parts.rows(~chosen), halves, strict=True)))
+            halves = self._halves(potentials, rows_of(parts, chosen), places[chosen], context)
+            parts = Parts._make(map(torch.cat, zip(rows_of(parts, ~chosen), halves, strict=True)))
 
     def _next_to_split(self, parts: Parts, count: int, structure: Structure) -> tuple[Tensor, Tensor]:
         """Which parts hold most of the error of an instance that has budget left; and their new places."""
@@ -224,7 +228,7 @@ class Splitting(Route, Method):
     ) -> tuple[Tensor, Tensor | None]:
         with torch.no_grad():
             parts = self.parts(potentials.detach(), context)
-        parts = parts.rows(parts.log_z != -math.inf)
+        parts = rows_of(parts, parts.log_z != -math.inf)
         clamped = potentials.rows(parts.owner).clamp(parts.evidence)
         terms = self.bonds.evaluate(clamped, parts.messages, context, order)[0]
         terms = parts.by_owner(terms, len(potentials), -math.inf)
@@ -243,7 +247,7 @@ class Splitting(Route, Method):
         for place in picked.unique().tolist():
             at_place = (parts.place == place).nonzero()[:, 0]
             for route, chosen in self.bonds.by_route(parts.messages[at_place, -1]):
-                own, share = parts.rows(at_place[chosen]), shares[at_place[chosen], None]
+                own, share = rows_of(parts, at_place[chosen]), shares[at_place[chosen], None]
                 rows, uniforms, evidence = own.owner, noise[:, own.owner], own.evidence[:, None]
                 uniforms[0] = (1 + (position[rows] - ends[rows, place, None]) / share).clamp(0, 1 - 1e-7)
                 drawn = route.draw(potentials.rows(rows).clamp(own.evidence), uniforms, context)
