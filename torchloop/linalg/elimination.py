@@ -9,37 +9,16 @@ and a zero pivot means a zero row. No threshold is applied anywhere, and nothing
 Both functions take [batch, n, n] and work on its skew part.
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from torchloop.kernels.dispatch import Operation
 
 
-class _Step(NamedTuple):
-    p: Tensor  # [batch, 1]
-    q: Tensor  # [batch, 1]
-    rest: Tensor  # [batch, n - 2]
-    parity: Tensor  # [batch, 1], ±1
-    pivot: Tensor  # [batch, 1], with the parity in it
-    divisor: Tensor  # [batch, 1], d, or 1 where d is 0
-    u: Tensor  # [batch, n - 2]
-    v: Tensor  # [batch, n - 2]
-    complement: Tensor  # [batch, n - 2, n - 2]
-
-
 @Operation
 def pivots(A: Tensor) -> tuple[Tensor, Tensor]:
     """Pivots [n / 2, batch] whose product is the Pfaffian, and the `asymmetry` [batch]. n is even, >= 2."""
-    S = skew_part(A)
-    first_row = torch.zeros(len(A), 1, dtype=torch.long, device=A.device)
-    found = []
-    while S.shape[-1] > 2:
-        step = _eliminate(S, first_row)
-        found.append(step.pivot[:, 0])
-        S = step.complement
-    return torch.stack([*found, S[:, 0, 1]]), asymmetry(A)
+    return torch.stack(_eliminate(A, False)[1]), asymmetry(A)
 
 
 @Operation
@@ -49,19 +28,8 @@ def block_diagonalize(A: Tensor) -> tuple[Tensor, Tensor]:
     The pivot is the largest entry of both its rows, which bounds every multiplier by 1. So W exists, and
     stays of moderate size, however singular A is.
     """
-    S = skew_part(A)
-    pending = torch.eye(A.shape[-1], dtype=A.dtype, device=A.device).expand_as(A)
-    rows, found = [], []
-    while S.shape[-1] > 2:
-        step = _eliminate(S, magnitude(S).amax(-1).argmax(-1, keepdim=True))
-        row_p, row_q = _take_rows(pending, step.p), _take_rows(pending, step.q)
-        pending = _take_rows(pending, step.rest)
-        pending = torch.addcmul(pending, divide(step.v, step.divisor)[:, :, None], row_p)
-        pending = torch.addcmul(pending, divide(-step.u, step.divisor)[:, :, None], row_q)
-        rows += [row_p, row_q * step.parity[:, :, None]]
-        found.append(step.pivot[:, 0])
-        S = step.complement
-    return torch.cat([*rows, pending], 1), torch.stack([*found, S[:, 0, 1]], 1)
+    rows, found = _eliminate(A, True)
+    return torch.cat(rows, 1), torch.stack(found, 1)
 
 
 def skew_part(A: Tensor) -> Tensor:
@@ -92,21 +60,33 @@ def divide(x: Tensor, y: Tensor) -> Tensor:
     return x / (torch.complex(y.real / size, y.imag / size) if y.is_complex() else y / size)
 
 
-def _eliminate(S: Tensor, p: Tensor) -> _Step:
-    places = torch.arange(S.shape[-1] - 1, device=S.device)
-    others = places + (places >= p)
-    row_p = _take_rows(S, p)[:, 0]
-    place = magnitude(row_p.gather(1, others)).argmax(1, keepdim=True)
-    q = others.gather(1, place)
-    rest = others.gather(1, places[:-1] + (places[:-1] >= place))
+def _eliminate(A: Tensor, diagonalize: bool) -> tuple[list[Tensor], list[Tensor]]:
+    """The rows of W, which are found only to ``diagonalize``, and the pivots. S is what is left of A."""
+    S, p = skew_part(A), torch.zeros(len(A), 1, dtype=torch.long, device=A.device)
+    pending = torch.eye(A.shape[-1], dtype=A.dtype, device=A.device).expand_as(A) if diagonalize else A[:, :0]
+    rows, found = [], []
+    while S.shape[-1] > 2:
+        if diagonalize:
+            p = magnitude(S).amax(-1).argmax(-1, keepdim=True)
+        places = torch.arange(S.shape[-1] - 1, device=S.device)
+        others = places + (places >= p)
+        row_p = _take_rows(S, p)[:, 0]
+        place = magnitude(row_p.gather(1, others)).argmax(1, keepdim=True)
+        q = others.gather(1, place)
+        rest = others.gather(1, places[:-1] + (places[:-1] >= place))
 
-    d = row_p.gather(1, q)
-    divisor = torch.where(d == 0, 1, d)
-    u, v = row_p.gather(1, rest), _take_rows(S, q)[:, 0].gather(1, rest)
-    outer = v[:, :, None] * divide(u, divisor)[:, None, :]
-    complement = _take_rows(S, rest).gather(2, rest[:, None, :].expand_as(outer)).add_(outer - outer.mT)
-    parity = 1 - 2 * ((p + place) & 1)
-    return _Step(p, q, rest, parity, d * parity, divisor, u, v, complement)
+        d, parity = row_p.gather(1, q), 1 - 2 * ((p + place) & 1)
+        found.append((d * parity)[:, 0])
+        divisor = torch.where(d == 0, 1, d)
+        u, v = divide(row_p.gather(1, rest), divisor), _take_rows(S, q)[:, 0].gather(1, rest)
+        outer = v[:, :, None] * u[:, None, :]
+        S = _take_rows(S, rest).gather(2, rest[:, None, :].expand_as(outer)).add_(outer - outer.mT)
+        if diagonalize:
+            w_p, w_q = _take_rows(pending, p), _take_rows(pending, q)
+            pending = torch.addcmul(_take_rows(pending, rest), divide(v, divisor)[:, :, None], w_p)
+            pending = torch.addcmul(pending, -u[:, :, None], w_q)
+            rows += [w_p, w_q * parity[:, :, None]]
+    return [*rows, pending], [*found, S[:, 0, 1]]
 
 
 def _largest_part(A: Tensor) -> Tensor:
