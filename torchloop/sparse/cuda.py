@@ -24,7 +24,7 @@ from torchloop.kernels.dispatch import CUDA
 from torchloop.kernels.memory import tile_rows
 from torchloop.kernels.triton_launch import BLOCK, kernel, launch, quotient
 from torchloop.sparse.fronts import Fronts
-from torchloop.sparse.in_place import eliminate, eliminate_gradient
+from torchloop.sparse.in_place import eliminate, eliminate_gradient, run_levels
 from torchloop.sparse.linear import Solver, factorise
 from torchloop.sparse.seam import close_seam, close_seam_gradient
 from torchloop.sparse.skew import Elimination, SkewMatrix
@@ -40,15 +40,11 @@ _FEW_ROWS, _LONG_STAGE = 64, 512
 
 @eliminate.register(CUDA)
 def _eliminate(matrix: SkewMatrix, correlations: Tensor, noise: np.ndarray | None = None) -> Elimination:
-    if not (len(correlations) and has_stages(matrix.fronts)):
-        return eliminate(matrix, correlations, noise)
     return _by_tiles(matrix, correlations, noise, False)[0]
 
 
 @eliminate_gradient.register(CUDA)
 def _eliminate_gradient(matrix: SkewMatrix, correlations: Tensor) -> tuple[Elimination, Tensor]:
-    if not (len(correlations) and has_stages(matrix.fronts)):
-        return eliminate_gradient(matrix, correlations)
     return _by_tiles(matrix, correlations, None, True)
 
 
@@ -75,6 +71,8 @@ def _factorise(system: Fronts, entries: Tensor) -> Solver:
 def _by_tiles(
     matrix: SkewMatrix, correlations: Tensor, noise: np.ndarray | None, differentiate: bool
 ) -> tuple[Elimination, Tensor]:
+    if not (len(correlations) and has_stages(matrix.fronts)):
+        return run_levels(matrix, correlations, noise, differentiate)
     numbers = skew_stages(matrix, differentiate).size + 4 * matrix.seam.size * matrix.seam.shape[1]
     tiles = correlations.split(tile_rows(correlations, numbers))
     parts = [_eliminate_tile(matrix, tile, noise, differentiate) for tile in tiles]

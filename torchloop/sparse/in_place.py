@@ -91,29 +91,13 @@ class TorchLevel:
                 torch.neg(corner, out=mirrored)
                 torch.neg(rows[0], out=columns[0])
                 columns[1].copy_(for_q)
-        found = select(slopes.flatten(0, 2), part.read_entries, 0)
-        self.pool.index_copy_(0, constant(part.read_places, found), found)
+        _write_slopes(self.pool, part, slopes)
 
 
-class SeamLevel:
-    """The last level of a surface. Each tile's sum over the twists goes to ``sums``, in place of pivots."""
-
-    def __init__(self, matrix: SkewMatrix, part: PooledLevel, buffers: Buffers) -> None:
-        self.matrix, self.part, self.buffers = matrix, part, buffers
-        self.sums: list[Elimination] = []
-        buffers.pivots[part.pivots].fill_(1)
-
-    def forward(self) -> None:
-        upper = select(self.buffers.pool, self.part.reads, 0).unflatten(0, self.part.shape[1:])
-        if self.buffers.differentiate:
-            result, self.slopes = close_seam_gradient(self.matrix, upper, TORCH)
-        else:
-            result = close_seam(self.matrix, upper)
-        self.sums.append(result)
-
-    def backward(self) -> None:
-        found = select(self.slopes.flatten(0, 1), self.part.read_entries, 0)
-        self.buffers.pool.index_copy_(0, constant(self.part.read_places, found), found)
+def _write_slopes(pool: Tensor, part: PooledLevel, slopes: Tensor) -> None:
+    """Replace what a level read from the pool by its ``slopes`` ``[..., n, n, lanes]``."""
+    found = select(slopes.flatten(0, -2), part.read_entries, 0)
+    pool.index_copy_(0, constant(part.read_places, found), found)
 
 
 @Operation
@@ -150,16 +134,14 @@ def run_levels(
         return memory.view(-1)[: math.prod(shape)].view(shape)
 
     buffers = Buffers(pool, pivots, partial(view, scratch), partial(view, spare), differentiate)
-    levels: list[TorchLevel | SeamLevel] = [
-        TorchLevel(part, buffers) for part in plan.levels[: -1 if matrix.seam.size else None]
-    ]
-    if matrix.seam.size:
-        levels.append(seam := SeamLevel(matrix, plan.levels[-1], buffers))
-    all_pivots, all_slopes = [], []
+    levels = [TorchLevel(part, buffers) for part in plan.levels[: -1 if matrix.seam.size else None]]
+    all_pivots, all_slopes, seam_sums = [], [], []
     for tile in pad(correlations, (0, 0, 0, tiles * rows - count)).split(rows):
         entries.copy_(skew_entries(matrix, tile, noise))
         for level in levels:
             level.forward()
+        if matrix.seam.size:
+            seam_sums.append(_run_seam(matrix, plan.levels[-1], buffers))
         all_pivots.append(pivots.T.clone(memory_format=torch.contiguous_format))
         if differentiate:
             for level in reversed(levels):
@@ -167,9 +149,20 @@ def run_levels(
             all_slopes.append(_through_entries(matrix, tile, entries))
     result = multiply_pivots(matrix.fronts, torch.cat(all_pivots)[:count])
     if matrix.seam.size:
-        sums = (torch.cat(parts)[:count] for parts in zip(*seam.sums, strict=True))
+        sums = (torch.cat(parts)[:count] for parts in zip(*seam_sums, strict=True))
         result = result.times(Elimination(*sums))
     return result, torch.cat(all_slopes)[:count].contiguous() if differentiate else correlations[:, :0]
+
+
+def _run_seam(matrix: SkewMatrix, part: PooledLevel, buffers: Buffers) -> Elimination:
+    """The last level of a surface, forward and backward. Its sum over the twists stands for its pivots."""
+    buffers.pivots[part.pivots].fill_(1)
+    upper = select(buffers.pool, part.reads, 0).unflatten(0, part.shape[1:])
+    if not buffers.differentiate:
+        return close_seam(matrix, upper)
+    result, slopes = close_seam_gradient(matrix, upper, TORCH)
+    _write_slopes(buffers.pool, part, slopes)
+    return result
 
 
 def _through_entries(matrix: SkewMatrix, correlations: Tensor, slopes: Tensor) -> Tensor:

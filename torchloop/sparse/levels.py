@@ -9,6 +9,7 @@ import numpy as np
 from torchloop.sparse.fronts import Fronts
 from torchloop.support.caching import planned
 from torchloop.support.indexing import IndexMap
+from torchloop.support.ragged import run_items
 
 # Fronts of one height share a level while their sizes are within this factor, or this small.
 _SIZE_RATIO = 1.6
@@ -25,17 +26,11 @@ class Level:
     pivots: int
     sources: list[tuple[int, IndexMap]]  # what to take from the entries (-1) or an earlier level's remainder
     assembly: IndexMap  # those values, concatenated -> [members * size * size]
-    boundary_rows: np.ndarray  # [members, size - pivots], with num_rows + 1 for padding
+    own_rows: np.ndarray  # [members, pivots], with num_rows + 1 for padding
+    boundary_rows: np.ndarray  # [members, size - pivots], likewise
     pivot_slots: np.ndarray  # the real ones among [members * pivots]
     pivot_rows: np.ndarray  # and their rows
     num_rows: int
-
-    @cached_property
-    def own_rows(self) -> np.ndarray:
-        """``[members * pivots]``, with ``num_rows + 1`` for padding."""
-        rows = np.full(len(self.members) * self.pivots, self.num_rows + 1)
-        rows[self.pivot_slots] = self.pivot_rows
-        return rows
 
     @cached_property
     def handed_on(self) -> tuple[np.ndarray, IndexMap, np.ndarray]:
@@ -93,11 +88,10 @@ def plan_levels(fronts: Fronts, skew: bool) -> list[Level]:
             sources.append((source, IndexMap(taken, len(at.members[source]) * width * width)))
             slots.append(at.slot_in_parent(chosen[which], row, column))
         size, count = int(at.sizes[index]), int(at.pivots[index])
-        starts, own_pivots = fronts.row_starts[members, None], fronts.pivots[members, None]
-        is_pivot = np.arange(count) < own_pivots
-        is_boundary = np.arange(size - count) < boundaries[members, None]
-        boundary_rows = np.full(is_boundary.shape, fronts.num_rows + 1)
-        boundary_rows[is_boundary] = fronts.rows[(starts + own_pivots + np.arange(size - count))[is_boundary]]
+        member, position = run_items(fronts.sizes[members])
+        front, rows = members[member], np.full((len(members), size), fronts.num_rows + 1)
+        rows[member, at.padded(front, position)] = fronts.rows[fronts.row_starts[front] + position]
+        own_rows, is_pivot = rows[:, :count], rows[:, :count] <= fronts.num_rows
         levels.append(
             Level(
                 members=members,
@@ -106,9 +100,10 @@ def plan_levels(fronts: Fronts, skew: bool) -> list[Level]:
                 pivots=count,
                 sources=sources,
                 assembly=IndexMap(np.concatenate(slots), len(members) * size * size),
-                boundary_rows=boundary_rows,
+                own_rows=own_rows,
+                boundary_rows=rows[:, count:],
                 pivot_slots=np.flatnonzero(is_pivot),
-                pivot_rows=fronts.rows[(starts + np.arange(count))[is_pivot]],
+                pivot_rows=own_rows[is_pivot],
                 num_rows=fronts.num_rows,
             )
         )
