@@ -142,19 +142,15 @@ def _start(call: Call, series: Series, bp: BP) -> tuple[list[_Copies], Tensor, T
             moments, in_range = third_moments(potentials, found.messages, context)
             inputs = beliefs.correlations(potentials, found.messages), moments
             both = [torch.cat([x, disturbed(potentials.structure, x)]) for x in inputs]
-            expansion = Expansion.build(series, both[0], both[1], context, series.num_rows <= DIRECT_ROWS)
+            expansion = Expansion(series, both[0], both[1], context, series.num_rows <= DIRECT_ROWS)
             log_z_bp[rows] = log_z.logsumexp(1)
             logs = log_z - log_z.logsumexp(1, keepdim=True) + expansion.log_unit.view(2, count, -1)
             parts.append(_Copies(rows, expansion, logs.exp().masked_fill(log_z.isneginf(), 0)))
             status[rows] = flag(own_status, ~in_range, Status.PRECISION_LOST).view(count, -1).amax(1)
     status = flag(prepared.verdict(status, log_z_bp), log_z_bp.isneginf(), Status.IMPOSSIBLE)
-    return (
-        parts,
-        log_z_bp.masked_fill(status == int(Status.INVALID_INPUT), math.nan).masked_fill(
-            status == int(Status.IMPOSSIBLE), -math.inf
-        ),
-        status,
-    )
+    log_z_bp[status == int(Status.INVALID_INPUT)] = math.nan
+    log_z_bp[status == int(Status.IMPOSSIBLE)] = -math.inf
+    return parts, log_z_bp, status
 
 
 def _all_copies(method: WideFactorsClamped, potentials: Potentials, context: Context) -> Potentials:

@@ -95,18 +95,17 @@ def assembled_levels(
 ) -> Iterator[tuple[Level, Tensor, Callable[[Tensor], None]]]:
     """Each level, its assembled fronts, and a function to call with what is left of them."""
     levels = plan_levels(fronts, skew)
-    last_use = {source: index for index, level in enumerate(levels) for source, _ in level.sources}
+    last_use = {source: index for index, level in enumerate(levels) for source in level.assembly.sources}
     remainders = {-1: entries}
     for index, level in enumerate(levels):
-        parts = torch.cat([taken.take(remainders[source], 0) for source, taken in level.sources])
+        front = level.assembly.gather(remainders, entries[:0])
         remainders = {source: rest for source, rest in remainders.items() if last_use.get(source, -1) > index}
-        front = level.assembly.sum(parts, 0).unflatten(0, (len(level.members), level.size, level.size))
 
         def hand_on(rest: Tensor, index: int = index, remainders: dict[int, Tensor] = remainders) -> None:
             remainders[index] = rest.flatten(0, 2)
 
-        yield level, front, hand_on
+        yield level, front.unflatten(0, (len(level.members), level.size, level.size)), hand_on
 
 
 def widest_level(fronts: Fronts, skew: bool) -> int:
-    return max((level.assembly.size for level in plan_levels(fronts, skew)), default=1)
+    return max((level.assembly.placement.size for level in plan_levels(fronts, skew)), default=1)

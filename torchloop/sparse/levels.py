@@ -5,15 +5,30 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchloop.sparse.fronts import Fronts
 from torchloop.support.caching import planned
-from torchloop.support.indexing import IndexMap
+from torchloop.support.indexing import IndexMap, select
 from torchloop.support.ragged import run_items
 
 # Fronts of one height share a level while their sizes are within this factor, or this small.
 _SIZE_RATIO = 1.6
 _ALWAYS_TOGETHER = 8
+
+
+class Transfer:
+    """Value ``taken[k]`` of level ``levels[k]`` is added to ``targets[k]``, one of ``size`` places."""
+
+    def __init__(self, levels: np.ndarray, taken: np.ndarray, targets: np.ndarray, size: int) -> None:
+        self.sources = {level: taken[levels == level] for level in np.unique(levels).tolist()}
+        self.placement = IndexMap(targets[np.argsort(levels, kind="stable")], int(size))
+
+    def gather(self, values: dict[int, Tensor], nothing: Tensor) -> Tensor:
+        """``[size, ...]`` from each level's ``values``. ``nothing`` is like those, with no rows."""
+        parts = [select(values[level], taken, 0) for level, taken in self.sources.items()]
+        return self.placement.sum(torch.cat(parts or [nothing]), 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +39,7 @@ class Level:
     children: np.ndarray  # [2, members], with len(fronts) for none
     size: int
     pivots: int
-    sources: list[tuple[int, IndexMap]]  # what to take from the entries (-1) or an earlier level's remainder
-    assembly: IndexMap  # those values, concatenated -> [members * size * size]
+    assembly: Transfer  # the entries, as level -1, and earlier levels' remainders -> [members * size * size]
     own_rows: np.ndarray  # [members, pivots], with num_rows + 1 for padding
     boundary_rows: np.ndarray  # [members, size - pivots], likewise
     pivot_slots: np.ndarray  # the real ones among [members * pivots]
@@ -63,30 +77,32 @@ class Placement:
         size = self.sizes[self.level[front]]
         return (self.place[front] * size + self.padded(front, row)) * size + self.padded(front, column)
 
-    def slot_in_parent(self, child: np.ndarray, row: np.ndarray, column: np.ndarray) -> np.ndarray:
-        """The same for where an entry of a ``child``'s boundary goes."""
-        fronts = self.fronts
-        return self.slot(fronts.parents[child], fronts.lifted(child, row), fronts.lifted(child, column))
+    def boundary_entries(self, chosen: np.ndarray, skew: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The entries that the ``chosen`` fronts hand on; with ``skew``, only those above the diagonal.
+
+        For each: its front, its place in that level's ``[members * width^2]``, and its slot in the parent.
+        """
+        fronts, widths = self.fronts, self.fronts.boundaries[chosen]
+        which, row = run_items(widths)
+        first = (row + 1) * skew
+        line, step = run_items(widths[which] - first)
+        child, row, column = chosen[which[line]], row[line], first[line] + step
+        width = self.widths[self.level[child]]
+        in_parent = self.slot(fronts.parents[child], fronts.lifted(child, row), fronts.lifted(child, column))
+        return child, (self.place[child] * width + row) * width + column, in_parent
 
 
 @planned
 def plan_levels(fronts: Fronts, skew: bool) -> list[Level]:
     """Levels in an order that can be run. With ``skew`` only entries above the diagonal are handed on."""
-    at, boundaries, entry_front = Placement(fronts), fronts.boundaries, fronts.entry_fronts()
+    at, entry_front = Placement(fronts), fronts.entry_fronts()
     entry_slots = at.slot(entry_front, fronts.entry_rows, fronts.entry_columns)
     levels = []
     for index, members in enumerate(at.members):
-        own = at.level[entry_front] == index
-        sources, slots = [(-1, IndexMap(fronts.entry_ids[own], len(own)))], [entry_slots[own]]
-        children = fronts.children[members][fronts.children[members] >= 0]
-        for source in np.unique(at.level[children]).tolist():
-            width, chosen = int(at.widths[source]), children[at.level[children] == source]
-            wanted = np.triu(np.ones((width, width), bool), 1 if skew else -width)
-            real = np.arange(width) < boundaries[chosen, None]
-            which, row, column = np.nonzero(wanted & real[:, :, None] & real[:, None, :])
-            taken = (at.place[chosen[which]] * width + row) * width + column
-            sources.append((source, IndexMap(taken, len(at.members[source]) * width * width)))
-            slots.append(at.slot_in_parent(chosen[which], row, column))
+        own, children = at.level[entry_front] == index, fronts.children[members]
+        child, taken, slots = at.boundary_entries(children[children >= 0], skew)
+        sources = np.append(np.full(own.sum(), -1), at.level[child])
+        taken, slots = np.append(fronts.entry_ids[own], taken), np.append(entry_slots[own], slots)
         size, count = int(at.sizes[index]), int(at.pivots[index])
         member, position = run_items(fronts.sizes[members])
         front, rows = members[member], np.full((len(members), size), fronts.num_rows + 1)
@@ -95,11 +111,10 @@ def plan_levels(fronts: Fronts, skew: bool) -> list[Level]:
         levels.append(
             Level(
                 members=members,
-                children=np.ascontiguousarray(fronts.children[members].T % (len(fronts) + 1)),
+                children=np.ascontiguousarray(children.T % (len(fronts) + 1)),
                 size=size,
                 pivots=count,
-                sources=sources,
-                assembly=IndexMap(np.concatenate(slots), len(members) * size * size),
+                assembly=Transfer(sources, taken, slots, len(members) * size * size),
                 own_rows=own_rows,
                 boundary_rows=rows[:, count:],
                 pivot_slots=np.flatnonzero(is_pivot),

@@ -60,23 +60,18 @@ class Pool:
 
 @planned
 def plan_pool(fronts: Fronts) -> Pool:
-    levels = plan_levels(fronts, True)
-    taken: list[list[np.ndarray]] = [[np.zeros(0, np.int64)] for _ in levels]
-    for level in levels:
-        for source, index_map in level.sources[1:]:
-            taken[source].append(index_map.index)
-    handed = [np.sort(np.concatenate(parts)) for parts in taken]
+    levels, nothing = plan_levels(fronts, True), np.zeros(0, np.int64)
+    sources = [level.assembly.sources for level in levels]
+    handed = [np.sort(np.concatenate([own.get(k, nothing) for own in sources])) for k in range(len(levels))]
     starts = np.cumsum([1 + len(fronts.entry_ids), *map(len, handed)]).tolist()
     pooled, pivot = [], 0
     for number, level in enumerate(levels):
         places = [
-            1 + index_map.index
-            if source < 0
-            else starts[source] + handed[source].searchsorted(index_map.index)
-            for source, index_map in level.sources
+            1 + taken if source < 0 else starts[source] + handed[source].searchsorted(taken)
+            for source, taken in sources[number].items()
         ]
         reads = np.zeros((len(level.members), level.size, level.size), np.int64)
-        reads.ravel()[level.assembly.index] = np.concatenate(places)
+        reads.ravel()[level.assembly.placement.index] = np.concatenate([nothing, *places])
         width = max(1, level.size - level.pivots)
         member, row, column = np.unravel_index(handed[number], (len(level.members), width, width))
         entries = (member * level.size + row + level.pivots) * level.size + column + level.pivots

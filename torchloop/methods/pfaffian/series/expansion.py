@@ -8,14 +8,13 @@ and with the links that the strings cross negated. There are two ways to get tha
 """
 
 import math
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchloop.kernels.dispatch import Engine, Operation
+from torchloop.kernels.dispatch import Operation
 from torchloop.kernels.memory import tile_rows
 from torchloop.linalg import pfaffian
 from torchloop.methods.base import Context
@@ -25,7 +24,7 @@ from torchloop.methods.recompute import recomputed
 from torchloop.sparse.elimination import twist_shares, twisted_entries
 from torchloop.sparse.in_place import eliminate
 from torchloop.sparse.skew import links
-from torchloop.support.indexing import IndexMap, constant
+from torchloop.support.indexing import IndexMap, constant, select
 
 
 @Operation
@@ -34,40 +33,34 @@ def small_pfaffians(matrices: Tensor) -> Tensor:
     return pfaffian(matrices, engine="torch", check_skew=False)
 
 
-@dataclass(frozen=True)
 class Expansion:
-    series: Series
-    direct: bool
-    engine: Engine
-    log_unit: Tensor  # [B]: values are in units of exp(log_unit)
-    matrix: Tensor  # [B, twists, rows^2]: A, or C
-    amplitudes: Tensor  # [B, twists, triplets]: the moment times the scales of the three rows
-    shares: Tensor  # [B, twists]
-    hidden: Tensor  # [B]: the size of what cancels within z_∅, at most the empty loop's
+    """The terms of a batch, in units of ``exp(log_unit)`` ``[B]``. ``direct`` chooses A rather than C."""
 
-    @classmethod
-    def build(
-        cls, series: Series, correlations: Tensor, moments: Tensor, context: Context, direct: bool
-    ) -> "Expansion":
+    def __init__(
+        self, series: Series, correlations: Tensor, moments: Tensor, context: Context, direct: bool
+    ) -> None:
+        self.series, self.direct, self.engine = series, direct, context.engine
         shape, size = (len(correlations), len(series.twists)), series.num_rows
         entries = twisted_entries(series.matrix, correlations)
-        scales = series.triplet_rows.take(scale_rows(series.scales, series.twists, correlations), 0)
+        scales = select(scale_rows(series.scales, series.twists, correlations), series.rows, 0)
         first, second, third = scales.T.reshape(*shape, -1, 3).unbind(-1)
-        amplitudes = series.moments.take(moments)[:, None] * first * second * third
+        # [B, twists, triplets]: the moment times the scales of the three rows.
+        self.amplitudes = select(moments, series.moments, -1)[:, None] * first * second * third
+        # The matrix is [B, twists, rows^2], and the twists' shares are [B, twists].
         if direct:
             upper = dense_places(series).sum(entries.T).view(*shape, size, size)
             upper = upper + constant(links(series.matrix.fronts, size), upper)
-            matrix, log_unit = (upper - upper.mT).flatten(2), correlations.new_zeros(shape[0])
-            shares = constant(series.matrix.coefficients, entries).expand(shape)
+            self.matrix, self.log_unit = (upper - upper.mT).flatten(2), correlations.new_zeros(shape[0])
+            self.shares = constant(series.matrix.coefficients, entries).expand(shape)
         else:
             plan, places, signs = all_covariances(series)
             pfaffians, blocks = covariance_blocks(plan, entries)
-            matrix = (places.take(blocks, 0).T * constant(signs, blocks)).reshape(*shape, -1)
-            log_unit = pfaffians.log_abs.detach().view(shape).amax(1)
-            shares = twist_shares(series.matrix, pfaffians, log_unit)
-        first_term = eliminate[context.engine](series.matrix, correlations.detach())
-        hidden = ((first_term.log_abs + first_term.risk).nan_to_num(0, 0, 0).clamp(max=0) - log_unit).exp()
-        return cls(series, direct, context.engine, log_unit, matrix, amplitudes, shares, hidden)
+            self.matrix = (select(blocks, places, 0).T * constant(signs, blocks)).reshape(*shape, -1)
+            self.log_unit = pfaffians.log_abs.detach().view(shape).amax(1)
+            self.shares = twist_shares(series.matrix, pfaffians, self.log_unit)
+        _, log_abs, risk = eliminate[context.engine](series.matrix, correlations.detach())
+        # [B]: the size of what cancels within z_∅, at most the empty loop's.
+        self.hidden = ((log_abs + risk).nan_to_num(0, 0, 0).clamp(max=0) - self.log_unit).exp()
 
     def values(self, terms: Terms) -> Tensor:
         """``[B, terms]``."""

@@ -17,7 +17,10 @@ from torchloop.support.indexing import constant
 
 
 def third_moments(potentials: Potentials, messages: Tensor, context: Context) -> tuple[Tensor, Tensor]:
-    """``[B, num_moments]``, and ``[B]``: whether the product of any two is within the dtype's range."""
+    """The moments ``[B, n]``, and ``[B]``: whether the product of any two is within the dtype's range.
+
+    The variables' come first and then, unless all are pair factors, the factors'.
+    """
     structure, limits = potentials.structure, torch.finfo(messages.dtype)
     frozen, ceiling = -math.log(limits.eps), 0.4 * math.log(limits.max)
     fields = beliefs.total_fields(potentials, messages)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchloop.kernels.dispatch import Operation
 from torchloop.kernels.memory import tile_rows
 from torchloop.linalg import pfaffian
-from torchloop.methods.pfaffian.series.plans.covariances import BUNDLE, Covariances, Route, covariance_levels
+from torchloop.methods.pfaffian.series.plans.covariances import BUNDLE, Covariances, covariance_levels
 from torchloop.methods.pfaffian.series.plans.node_pairs import PairGroup, PairPlan
 from torchloop.sparse.elimination import (
     assembled_levels,
@@ -26,7 +26,7 @@ from torchloop.sparse.elimination import (
 from torchloop.sparse.levels import plan_levels
 from torchloop.sparse.skew import Elimination, links
 from torchloop.support.caching import planned
-from torchloop.support.indexing import IndexMap, constant
+from torchloop.support.indexing import IndexMap, constant, select
 
 
 class PairTerms(NamedTuple):
@@ -68,7 +68,8 @@ def _pair_terms(plan: PairPlan, correlations: Tensor, moments: Tensor) -> PairTe
     for group in plan.groups:
         means = _means(group, blocks, scales).unflatten(1, shares.shape)
         means = (means * constant(group.signs, means).T[:, None] * shares).sum(2)
-        terms.append(group.moments[0].take(moments, 0) * means * group.moments[1].take(moments, 0))
+        first, second = select(moments, group.moments, 0).tensor_split(2)
+        terms.append(first * means * second)
     stacked = torch.cat(terms)
     return PairTerms(stacked.sum(0), stacked.detach().square().sum(0), z.risk)
 
@@ -82,10 +83,10 @@ def scale_rows(scales: IndexMap, twists: np.ndarray, correlations: Tensor) -> Te
 def _means(group: PairGroup, blocks: Tensor, scales: Tensor) -> Tensor:
     """``[pairs, B]``: each pair's term over the Pfaffian, without its moments and sign."""
     places, forms, offset = _layout(group)
-    entries = group.entries.take(blocks, 0).unflatten(0, group.factors.shape)
+    entries = select(blocks, group.entries, 0).unflatten(0, group.factors.shape)
     entries = entries * constant(group.factors, entries)[..., None]
     upper = places.sum(entries.transpose(1, 2)).unflatten(2, (group.size, group.size))
-    scale = group.rows.take(scales, 0).unflatten(0, (len(group), -1)).transpose(1, 2)
+    scale = select(scales, group.rows, 0).unflatten(0, group.rows.shape).transpose(1, 2)
     upper = upper * scale[..., None] * scale[..., None, :] + constant(offset, upper)
     mixed = torch.einsum("kfr,pzrs,kgs->pzkfg", constant(forms, upper), upper, constant(forms, upper))
     return pfaffian(mixed - mixed.mT, engine="torch", check_skew=False).sum(2)
@@ -112,7 +113,7 @@ def covariance_blocks(plan: Covariances, entries: Tensor) -> tuple[Elimination, 
     count, covariances = entries.shape[1], dict[int, Tensor]()
     for index in reversed(range(len(levels))):
         inverse, gain = swept[index]
-        boundary = _follow(routes[index].boundary, covariances, entries[:0])
+        boundary = routes[index].boundary.gather(covariances, entries[:0])
         boundary = boundary.view(len(gain), gain.shape[2], gain.shape[2], count)
         cross = torch.einsum("mpbz,mbcz->mpcz", gain, boundary)
         top = torch.cat([torch.einsum("mpbz,mqbz->mpqz", cross, gain) - inverse, cross], 2)
@@ -121,21 +122,16 @@ def covariance_blocks(plan: Covariances, entries: Tensor) -> tuple[Elimination, 
     carried, blocks = dict[int, Tensor](), []
     for index, (level, route) in enumerate(zip(levels, routes, strict=True)):
         shape = (len(level.members), route.capacity, level.size)
-        vectors = _follow(route.arrivals, carried, entries.new_zeros(0, BUNDLE, count))
+        vectors = route.arrivals.gather(carried, entries.new_zeros(0, BUNDLE, count))
         vectors = (vectors + constant(route.starts, vectors)).unflatten(0, shape)
         covariance = covariances[index].unflatten(0, (shape[0], level.size, level.size))
         pulled = torch.einsum("mvirz,mijz->mvjrz", vectors, covariance)
-        left, right = route.left.take(pulled.flatten(0, 1), 0), route.right.take(vectors.flatten(0, 1), 0)
+        left = select(pulled.flatten(0, 1), route.left, 0)
+        right = select(vectors.flatten(0, 1), route.right, 0)
         blocks.append(torch.einsum("kjrz,kjsz->krsz", left, right))
         moved = torch.einsum("mvprz,mpbz->mvbrz", vectors[:, :, : level.pivots], swept[index][1])
         carried[index] = (vectors[:, :, level.pivots :] + moved).flatten(0, 2)
-    return pfaffians, order.take(torch.cat(blocks), 0).flatten(0, 2)
-
-
-def _follow(route: Route, values: dict[int, Tensor], nothing: Tensor) -> Tensor:
-    if not route.sources:
-        return nothing.new_zeros(route.placement.size, *nothing.shape[1:])
-    return route.placement.sum(torch.cat([taken.take(values[level], 0) for level, taken in route.sources]), 0)
+    return pfaffians, select(torch.cat(blocks), order, 0).flatten(0, 2)
 
 
 def _sweep_up(plan: Covariances, entries: Tensor) -> tuple[Elimination, list[tuple[Tensor, Tensor]]]:

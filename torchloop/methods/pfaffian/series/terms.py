@@ -116,7 +116,7 @@ class PfaffianSeries(LoopCorrected):
         self, structure: Structure, correlations: Tensor, moments: Tensor, context: Context, direct: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The sign and the log-size of z, and the least error of that."""
-        expansion = Expansion.build(plan_series(structure), correlations, moments, context, direct)
+        expansion = Expansion(plan_series(structure), correlations, moments, context, direct)
         total, mass = expansion.total(self.order)
         return (
             total.detach().sign(),

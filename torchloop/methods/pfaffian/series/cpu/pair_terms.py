@@ -75,10 +75,10 @@ def _pair_wiring(plan: PairPlan) -> PairWiring:
         weights.append(parts[parts != 0])
     return PairWiring(
         np.array(shapes),
-        np.concatenate([group.rows.index for group in plan.groups]).astype(np.uint32),
-        np.concatenate([group.entries.index for group in plan.groups]).astype(np.uint32),
+        np.concatenate([group.rows.ravel() for group in plan.groups]).astype(np.uint32),
+        np.concatenate([group.entries for group in plan.groups]).astype(np.uint32),
         np.concatenate([group.factors.ravel() for group in plan.groups]),
-        np.concatenate([[side.index for side in group.moments] for group in plan.groups], 1),
+        np.concatenate([group.moments for group in plan.groups], 1),
         np.ascontiguousarray(np.concatenate([group.signs for group in plan.groups], 1)),
         np.cumsum(counts),
         np.concatenate(places),

@@ -12,9 +12,8 @@ import numpy as np
 
 from torchloop.planning.forney import ForneyGraph
 from torchloop.sparse.fronts import Fronts
-from torchloop.sparse.levels import Placement
+from torchloop.sparse.levels import Placement, Transfer
 from torchloop.support.caching import planned
-from torchloop.support.indexing import IndexMap
 from torchloop.support.ragged import ranges, run_items
 
 BUNDLE = 4
@@ -87,86 +86,47 @@ def _common_ancestors(parents: np.ndarray, first: np.ndarray, second: np.ndarray
     return first
 
 
-@dataclass(frozen=True, eq=False)
-class Route:
-    """Values taken from other levels, and their places in this one."""
-
-    sources: list[tuple[int, IndexMap]]
-    placement: IndexMap
-
-
-@dataclass(frozen=True, eq=False)
 class CovarianceLevel:
-    """The same plan for one level of ``plan_levels``, each front padded to ``capacity`` segments."""
+    """The same plan for one level of ``plan_levels``, each front padded to ``capacity`` segments.
 
-    capacity: int
-    boundary: Route  # the parents' C -> [members * boundary * boundary]
-    arrivals: Route  # the children's vectors -> [members * capacity * size]
-    starts: np.ndarray  # [members * capacity * size, 4, 1]: unit vectors, for first segments
-    left: IndexMap  # block -> [members * capacity]
-    right: IndexMap
+    ``slots`` gives each segment's place among the ``[members * capacity]`` of its own level.
+    """
+
+    def __init__(
+        self, plan: Covariances, at: Placement, level: int, slots: np.ndarray, capacity: int
+    ) -> None:
+        fronts, members, size = plan.segment_fronts, at.members[level], at.sizes[level]
+        self.capacity, is_here = capacity, at.level[fronts] == level
+        num_rows = len(members) * capacity * size  # of all the level's vectors
+        # The slots of the two segments of each block.
+        self.left, self.right = slots[plan.block_segments[:, is_here[plan.block_segments[0]]]]
+
+        # Each front's C_bb is a part of its parent's C.
+        child, own, in_parent = at.boundary_entries(members, False)
+        parent_levels = at.level[plan.fronts.parents[child]]
+        self.boundary = Transfer(parent_levels, in_parent, own, len(members) * at.widths[level] ** 2)
+
+        # A bundle that goes on brings its vector over the boundary of the child that it leaves.
+        segments = np.flatnonzero(is_here & (plan.previous >= 0))
+        which, row = run_items(plan.fronts.boundaries[fronts[plan.previous[segments]]])
+        segment, before = segments[which], plan.previous[segments[which]]
+        sources = at.level[fronts[before]]
+        places = slots[segment] * size + at.padded(fronts[segment], plan.fronts.lifted(fronts[before], row))
+        self.arrivals = Transfer(sources, slots[before] * at.widths[sources] + row, places, num_rows)
+
+        # A bundle sets out as the unit vectors of its rows.
+        segments, member = np.nonzero(is_here[:, None] & (plan.first_positions >= 0))
+        position = at.padded(fronts[segments], plan.first_positions[segments, member])
+        self.starts = np.zeros((num_rows, BUNDLE, 1))
+        self.starts[slots[segments] * size + position, member] = 1
 
 
 @planned
-def covariance_levels(plan: Covariances) -> tuple[list[CovarianceLevel], IndexMap]:
+def covariance_levels(plan: Covariances) -> tuple[list[CovarianceLevel], np.ndarray]:
     """The levels, and each block's place when those of all levels are concatenated."""
-    placed, levels = _SegmentSlots(plan), []
-    block_levels = placed.levels[plan.block_segments[0]]
-    for level, capacity in enumerate(placed.capacities.tolist()):
-        sides = placed.slots[plan.block_segments[:, block_levels == level]]
-        left, right = (IndexMap(side, placed.rooms[level]) for side in sides)
-        routes = _from_parents(placed.at, level), placed.arrivals(level)
-        levels.append(CovarianceLevel(capacity, *routes, placed.starts(level), left, right))
-    order = np.argsort(np.argsort(block_levels, kind="stable"))
-    return levels, IndexMap(order, len(order))
-
-
-def _from_parents(at: Placement, level: int) -> Route:
-    """Each front's ``C_bb`` is a part of its parent's C."""
-    members, width = at.members[level], at.widths[level]
-    which, entry = run_items(at.fronts.boundaries[members] ** 2)
-    front = members[which]
-    row, column = np.divmod(entry, at.fronts.boundaries[front])
-    targets = IndexMap((which * width + row) * width + column, len(members) * width**2)
-    sources = at.level[at.fronts.parents[front]]
-    return _route(sources, at.slot_in_parent(front, row, column), at.counts * at.sizes**2, targets)
-
-
-class _SegmentSlots:
-    """Each segment's level, and its slot among that level's ``rooms``, which are ``[members * capacity]``."""
-
-    def __init__(self, plan: Covariances) -> None:
-        self.plan, self.at = plan, Placement(plan.fronts)
-        counts = np.bincount(plan.segment_fronts, minlength=len(plan.fronts))
-        self.capacities = np.array([max(1, counts[members].max()) for members in self.at.members])
-        self.rooms, self.levels = self.at.counts * self.capacities, self.at.level[plan.segment_fronts]
-        self.slots = self.at.place[plan.segment_fronts] * self.capacities[self.levels] + ranges(0, counts)
-
-    def arrivals(self, level: int) -> Route:
-        """A bundle that goes on brings its vector over the boundary of the child that it leaves."""
-        plan, at, size = self.plan, self.at, self.at.sizes[level]
-        segments = np.flatnonzero((self.levels == level) & (plan.previous >= 0))
-        which, row = run_items(plan.fronts.boundaries[plan.segment_fronts[plan.previous[segments]]])
-        segment, before = segments[which], plan.previous[segments[which]]
-        taken = self.slots[before] * at.widths[self.levels[before]] + row
-        position = at.padded(
-            plan.segment_fronts[segment], plan.fronts.lifted(plan.segment_fronts[before], row)
-        )
-        targets = IndexMap(self.slots[segment] * size + position, self.rooms[level] * size)
-        return _route(self.levels[before], taken, self.rooms * at.widths, targets)
-
-    def starts(self, level: int) -> np.ndarray:
-        """A bundle sets out as the unit vectors of its rows."""
-        plan, size = self.plan, self.at.sizes[level]
-        segments, member = np.nonzero((self.levels == level)[:, None] & (plan.first_positions >= 0))
-        position = self.at.padded(plan.segment_fronts[segments], plan.first_positions[segments, member])
-        vectors = np.zeros((self.rooms[level] * size, BUNDLE, 1))
-        vectors[self.slots[segments] * size + position, member] = 1
-        return vectors
-
-
-def _route(levels: np.ndarray, taken: np.ndarray, lengths: np.ndarray, targets: IndexMap) -> Route:
-    sources = [
-        (level, IndexMap(taken[levels == level], int(lengths[level]))) for level in np.unique(levels).tolist()
-    ]
-    return Route(sources, IndexMap(targets.index[np.argsort(levels, kind="stable")], int(targets.size)))
+    at, counts = Placement(plan.fronts), np.bincount(plan.segment_fronts, minlength=len(plan.fronts))
+    capacities = [max(1, int(counts[members].max())) for members in at.members]
+    segment_levels = at.level[plan.segment_fronts]
+    slots = at.place[plan.segment_fronts] * np.take(capacities, segment_levels) + ranges(0, counts)
+    levels = [CovarianceLevel(plan, at, level, slots, capacity) for level, capacity in enumerate(capacities)]
+    return levels, np.argsort(np.argsort(segment_levels[plan.block_segments[0]], kind="stable"))

@@ -15,9 +15,8 @@ from itertools import combinations, product
 import numpy as np
 
 from torchloop.errors import TooLargeError
-from torchloop.methods.pfaffian.series.plans.covariances import BUNDLE, Covariances, plan_covariances
+from torchloop.methods.pfaffian.series.plans.covariances import Covariances, plan_covariances
 from torchloop.methods.pfaffian.series.plans.strings import corners, signs_by_twist
-from torchloop.methods.pfaffian.series.plans.triplets import num_moments
 from torchloop.planning.forney import ForneyGraph, forney_graph
 from torchloop.planning.skew_matrix import row_scales, skew_matrix
 from torchloop.planning.structure import Structure
@@ -37,10 +36,10 @@ class PairGroup:
 
     crossings: int
     forms: np.ndarray  # [products, forms, the nodes' rows]: six forms, or four when the two nodes are one
-    rows: IndexMap  # [pairs * rows] -> a row of the skew matrix; a crossed edge's rows -> the extra, last one
-    entries: IndexMap  # [pairs * above the diagonal] -> the flattened covariance blocks
+    rows: np.ndarray  # [pairs, rows] of the skew matrix; a crossed edge has the extra, last one twice
+    entries: np.ndarray  # [pairs * above the diagonal] places in the flattened covariance blocks
     factors: np.ndarray  # [pairs, above the diagonal] what each of those is multiplied by
-    moments: tuple[IndexMap, IndexMap]  # [pairs] -> the third moment of either node
+    moments: np.ndarray  # [2, pairs] which third moment each of the two nodes has
     signs: np.ndarray  # [4^genus, pairs]
 
     def __len__(self) -> int:
@@ -89,19 +88,9 @@ def plan_pairs(structure: Structure, radius: int | None) -> PairPlan | None:
         )
         above, beside = np.triu_indices(rows.shape[1], 1)
         own, done = slice(done, done + len(table) * len(above)), done + len(table) * len(above)
-        moments = [IndexMap(origin, num_moments(structure)) for origin in origins]
-        groups.append(
-            PairGroup(
-                crossings=crossings,
-                forms=_forms(first, second),
-                rows=IndexMap(rows, num_rows + 1),
-                entries=IndexMap(places[own], covariances.block_segments.shape[1] * BUNDLE**2),
-                factors=orientations[own].reshape(len(table), -1)
-                * (multipliers[:, above] * multipliers[:, beside]),
-                moments=(moments[0], moments[1]),
-                signs=signs_by_twist(sign, graph),
-            )
-        )
+        factors = orientations[own].reshape(len(table), -1) * (multipliers[:, above] * multipliers[:, beside])
+        forms, signs = _forms(first, second), signs_by_twist(sign, graph)
+        groups.append(PairGroup(crossings, forms, rows, places[own], factors, np.array(origins), signs))
     return PairPlan(matrix, covariances, *row_scales(graph, structure.num_pairs), groups)
 
 

@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from decimal import Decimal
-from functools import cached_property
 from itertools import combinations, islice
 
 import numpy as np
 
 from torchloop.errors import TooLargeError
-from torchloop.methods.pfaffian.series.plans.covariances import BUNDLE, Covariances, plan_covariances
+from torchloop.methods.pfaffian.series.plans.covariances import Covariances, plan_covariances
 from torchloop.methods.pfaffian.series.plans.strings import corners, signs_by_twist
 from torchloop.planning.embedding import require_surface
 from torchloop.planning.forney import ForneyGraph, forney_graph
@@ -24,11 +23,6 @@ MAX_SERIES_TERMS = 1 << 20
 MAX_ROWS = 2048
 _TERMS_AT_ONCE = 1024
 _ENTRIES_AT_ONCE = 1 << 18
-
-
-def num_moments(structure: Structure) -> int:
-    """Third moments are listed for the variables and then, unless all are pair factors, for the factors."""
-    return structure.num_variables + (0 if structure.is_pairwise else len(structure.scopes))
 
 
 @planned
@@ -81,7 +75,7 @@ class Series:
     graph: ForneyGraph
     matrix: SkewMatrix
     rows: np.ndarray  # [triplets, 3]
-    moments: IndexMap  # triplet -> its variable or factor
+    moments: np.ndarray  # [triplets] the variable, or the factor numbered after the variables
     crossed: np.ndarray  # [triplets, edges] bool: by the tour up to the triplet
     masks: np.ndarray  # [triplets] the sign collected by then
     scales: IndexMap
@@ -90,10 +84,6 @@ class Series:
     @property
     def num_rows(self) -> int:
         return self.matrix.fronts.num_rows
-
-    @cached_property
-    def triplet_rows(self) -> IndexMap:
-        return IndexMap(self.rows, self.num_rows + 1)
 
     def chunks(self, order: int | None, direct: bool) -> Iterator[Terms]:
         """The even subsets, by size and then in lexical order, in runs whose matrices fit the caches.
@@ -136,7 +126,7 @@ def plan_series(structure: Structure) -> Series:
         graph,
         skew_matrix(structure, True),
         np.array([graph.rotations[node] for node in stops], np.int64).reshape(-1, 3),
-        IndexMap(np.array([graph.origins[node] for node in stops]), num_moments(structure)),
+        np.array([graph.origins[node] for node in stops], np.int64),
         crossed,
         np.array([sign for _, sign in stops.values()], np.int64),
         *row_scales(graph, structure.num_pairs),
@@ -153,8 +143,7 @@ def dense_places(series: Series) -> IndexMap:
 
 
 @planned
-def all_covariances(series: Series) -> tuple[Covariances, IndexMap, np.ndarray]:
+def all_covariances(series: Series) -> tuple[Covariances, np.ndarray, np.ndarray]:
     """A plan for all of C, with each flattened entry's place and sign."""
     rows, columns = np.divmod(np.arange(series.num_rows**2), series.num_rows)
-    plan, places, signs = plan_covariances(series.graph, series.matrix.fronts, rows, columns)
-    return plan, IndexMap(places, plan.block_segments.shape[1] * BUNDLE**2), signs
+    return plan_covariances(series.graph, series.matrix.fronts, rows, columns)
