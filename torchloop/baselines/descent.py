@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchloop.baselines.iteration import State, Step, iterate
+from torchloop.baselines.iteration import State, iterate
 from torchloop.support.indexing import row_max
 
 _MEMORY = 12
@@ -25,36 +26,32 @@ def minimise(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Like ``iterate``. An iteration tries one point, and keeps it if it is no worse up to rounding."""
 
-    def step_for(rows: Tensor) -> Step:
-        objective = objective_for(rows)
+    def step(objective: Callable[[Tensor], Probe], state: State) -> tuple[State, Tensor]:
+        point, length, moves, changes, age, *rest = state
+        here, newest = Probe(*rest), int(age[0])
+        move = _direction(here, moves, changes, newest)
+        move = move * (length / row_max(move.abs()).clamp(min=1))[:, None]
+        there = objective(point + move)
+        change = there.gradient - here.gradient
+        curved = ((move * change).sum(1) > 0) & there.value.isfinite()
+        moves[:, newest % _MEMORY] = move.where(curved[:, None], 0.0)
+        changes[:, newest % _MEMORY] = change.where(curved[:, None], 0.0)
+        better = there.value <= here.value + 1e-12 * here.value.abs()
 
-        def step(state: State) -> tuple[State, Tensor]:
-            point, length, moves, changes, age, *rest = state
-            here, newest = Probe(*rest), int(age[0])
-            move = _direction(here, moves, changes, newest)
-            move = move * (length / row_max(move.abs()).clamp(min=1))[:, None]
-            there = objective(point + move)
-            change = there.gradient - here.gradient
-            curved = ((move * change).sum(1) > 0) & there.value.isfinite()
-            moves[:, newest % _MEMORY] = move.where(curved[:, None], 0.0)
-            changes[:, newest % _MEMORY] = change.where(curved[:, None], 0.0)
-            better = there.value <= here.value + 1e-12 * here.value.abs()
+        def keep(new: Tensor, old: Tensor) -> Tensor:
+            return torch.where(better.view(-1, *[1] * (new.dim() - 1)), new, old)
 
-            def keep(new: Tensor, old: Tensor) -> Tensor:
-                return torch.where(better.view(-1, *[1] * (new.dim() - 1)), new, old)
-
-            here = Probe(*map(keep, there, here))
-            length = keep((4 * length).clamp(max=1), length / 4)
-            # A row that cannot move any more stops, unconverged.
-            residual = here.residual.where(length > 1e-6, math.nan)
-            return (keep(point + move, point), length, moves, changes, age + 1, *here), residual
-
-        return step
+        here = Probe(*map(keep, there, here))
+        length = keep((4 * length).clamp(max=1), length / 4)
+        # A row that cannot move any more stops, unconverged.
+        residual = here.residual.where(length > 1e-6, math.nan)
+        return (keep(point + move, point), length, moves, changes, age + 1, *here), residual
 
     rows = torch.arange(len(start), device=start.device)
     history = start.new_zeros(len(start), _MEMORY, start.shape[1])
-    state = (start, start.new_ones(len(start)), history, history.clone(), torch.zeros_like(rows))
-    return iterate(step_for, (*state, *objective_for(rows)(start)), tol, max_iter)
+    state: State = (start, start.new_ones(len(start)), history, history.clone(), torch.zeros_like(rows))
+    state += objective_for(rows)(start)
+    return iterate(lambda rows: partial(step, objective_for(rows)), state, tol, max_iter)
 
 
 def _direction(here: Probe, moves: Tensor, changes: Tensor, age: int) -> Tensor:

@@ -1,6 +1,7 @@
 """Iterating every row of a batch until it alone has converged."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -47,28 +48,24 @@ def find_fixed_point(
     An extrapolation against the direction of the defect is dropped, so that unstable fixed points repel.
     """
 
-    def step_for(rows: Tensor) -> Step:
-        defect_at = defect_for(rows)
-
-        def step(state: State) -> tuple[State, Tensor]:
-            point, last_plain, last_defect, moves, changes, age = state
-            defect = defect_at(point)
-            residual, plain = row_max(defect.abs()), point + _RELAXATION * defect
-            slot = int(age[0]) % _MEMORY
-            if int(age[0]):
-                moves[:, slot], changes[:, slot] = plain - last_plain, defect - last_defect
-            gram = changes @ changes.mT
-            diagonal = gram.diagonal(0, 1, 2)
-            diagonal += 1e-8 * diagonal + 1e-6 * defect.square().sum(1, keepdim=True) + 1e-36
-            mixture = torch.linalg.solve_ex(gram, changes @ defect[..., None])[0]
-            jump = plain - (mixture.mT @ moves)[:, 0]
-            forward = ((jump - point) * defect).sum(1) > 0
-            moved = torch.where(forward[:, None], jump, plain)
-            point = torch.where(residual[:, None] <= tol, point, moved)
-            return (point, plain, defect, moves, changes, age + 1), residual
-
-        return step
+    def step(defect_at: Callable[[Tensor], Tensor], state: State) -> tuple[State, Tensor]:
+        point, last_plain, last_defect, moves, changes, age = state
+        defect = defect_at(point)
+        residual, plain = row_max(defect.abs()), point + _RELAXATION * defect
+        slot = int(age[0]) % _MEMORY
+        if int(age[0]):
+            moves[:, slot], changes[:, slot] = plain - last_plain, defect - last_defect
+        gram = changes @ changes.mT
+        diagonal = gram.diagonal(0, 1, 2)
+        diagonal += 1e-8 * diagonal + 1e-6 * defect.square().sum(1, keepdim=True) + 1e-36
+        mixture = torch.linalg.solve_ex(gram, changes @ defect[..., None])[0]
+        jump = plain - (mixture.mT @ moves)[:, 0]
+        forward = ((jump - point) * defect).sum(1) > 0
+        moved = torch.where(forward[:, None], jump, plain)
+        point = torch.where(residual[:, None] <= tol, point, moved)
+        return (point, plain, defect, moves, changes, age + 1), residual
 
     history = start.new_zeros(len(start), _MEMORY, start.shape[1])
     age = start.new_zeros(len(start), dtype=torch.int64)
-    return iterate(step_for, (start, start, start, history, history.clone(), age), tol, max_iter)
+    state = (start, start, start, history, history.clone(), age)
+    return iterate(lambda rows: partial(step, defect_for(rows)), state, tol, max_iter)

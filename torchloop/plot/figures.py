@@ -177,11 +177,9 @@ def _pairs(model: Model, points: np.ndarray) -> list[_Pair]:
     for factor, scope in enumerate(model.plan.scopes):
         distinct = list(dict.fromkeys(scope))
         for both in combinations(distinct, 2):
-            ends = (
-                points[list(both)]
-                if len(distinct) == 2
-                else (points[list(both)] + points[distinct].mean(0)) / 2
-            )
+            ends = points[list(both)]
+            if len(distinct) > 2:
+                ends = (ends + points[distinct].mean(0)) / 2
             pairs.append(_Pair(ends, factor, list(map(scope.index, both))))
     return pairs
 

@@ -101,17 +101,12 @@ def _array(name: str, value: Any) -> Any:
             f"`{name}` has layout {value.layout} on {value.device}; expected a dense tensor that holds its "
             f"values, such as `{name}.to_dense()` for a sparse one."
         )
-    is_plain = isinstance(value, np.ndarray) and not np.ma.is_masked(value) and value.dtype.kind in "biuf"
-    given = (
-        value
-        if isinstance(value, Tensor)
-        else np.asarray(value)
-        if is_plain
-        else as_tensor(name, value).numpy()
-    )
-    if given.is_complex() if isinstance(given, Tensor) else np.iscomplexobj(given):
-        raise TorchloopError(f"`{name}` has dtype {given.dtype}; expected real numbers. Pass `{name}.real`.")
-    return given
+    if not isinstance(value, Tensor):
+        is_plain = isinstance(value, np.ndarray) and not np.ma.is_masked(value) and value.dtype.kind in "biuf"
+        value = np.asarray(value) if is_plain else as_tensor(name, value).numpy()
+    if value.is_complex() if isinstance(value, Tensor) else np.iscomplexobj(value):
+        raise TorchloopError(f"`{name}` has dtype {value.dtype}; expected real numbers. Pass `{name}.real`.")
+    return value
 
 
 def _shaped(given: Any) -> Tensor:

@@ -144,10 +144,8 @@ class Decoder:
         An impossible shot gets NaN.
         """
         batch = self._batch(shots, probabilities, bit_packed_shots, on_failure)
-        out, parities = (
-            np.empty((batch.size, self.num_observables)),
-            [1 << k for k in range(self.num_observables)],
-        )
+        out = np.empty((batch.size, self.num_observables))
+        parities = [1 << k for k in range(self.num_observables)]
         for rows, chances, _ in self._parities(batch, parities, False, on_failure):
             with np.errstate(divide="ignore"):
                 out[rows] = np.diff(np.log(chances))[..., 0].clip(-MAX_LOG_ODDS, MAX_LOG_ODDS)

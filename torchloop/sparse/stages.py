@@ -318,11 +318,8 @@ def linear_stages(system: Fronts) -> LinearStages:
     # Among a front's pivots, each number is passed on as soon as it is final, so those sums have one term.
     places = vector + run_starts(system.pivots)[panels.owner] + panels.place
     x_0, x_i, x_j = (places[panels.row(front, position)] for position in (0, i, j))
-    is_inner, is_pivot, is_boundary = (
-        (i < j) & (j < pivots),
-        (i == j) & (j < pivots),
-        (i == j) & (j >= pivots),
-    )
+    is_inner = (i < j) & (j < pivots)
+    is_pivot, is_boundary = (i == j) & (j < pivots), (i == j) & (j >= pivots)
     copies = known + boundaries[front]
     back = 2 * (2 * panels.end - panels.time(front, pivots))  # when the front's turn comes again
     for down, up in ((lower, upper), (upper, lower)):

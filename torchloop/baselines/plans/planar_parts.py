@@ -88,10 +88,10 @@ def _strips(faces: Faces, outer: set[int]) -> Iterator[tuple[list[int], set[int]
         for entry in (start, start ^ 1):
             while True:
                 strip.append(face := faces.face[entry])
+                if face in outer:
+                    break
                 walk = faces.walks[face]
-                turns = (
-                    [] if face in outer else sorted(range(len(walk)), key=lambda k: abs(2 * k - len(walk)))
-                )
+                turns = sorted(range(len(walk)), key=lambda k: abs(2 * k - len(walk)))
                 exits = (walk[(faces.rank[entry] + turn) % len(walk)] for turn in turns)
                 if (leaving := next((end for end in exits if end >> 1 not in used), None)) is None:
                     break

@@ -73,10 +73,8 @@ def _precisely(apex: Apex, couplings: Tensor, rows: Tensor, on_path: Tensor, max
     distinct, which = rows.unique(return_inverse=True)
     own = couplings[distinct].cpu().double()
     own, which = disturbed(apex.structure, own.where(own.abs() > _WEAKEST, _WEAKEST)), which.cpu()
-    whole, crossed = (
-        adaptive_correction(apex.structure, own, False, max_bytes),
-        adaptive_correction(apex.structure, own[which], False, max_bytes, on_path.numpy()),
-    )
+    whole = adaptive_correction(apex.structure, own, False, max_bytes)
+    crossed = adaptive_correction(apex.structure, own[which], False, max_bytes, on_path.numpy())
     found = _mean(own[which].tanh().where(on_path, 1), crossed.sign, crossed.log_abs - whole.log_abs[which])
     return found.where(crossed.trusted & whole.trusted[which], math.nan)
 

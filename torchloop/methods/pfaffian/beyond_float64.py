@@ -101,11 +101,8 @@ def adaptive_correction(
         return np.where(needed < bits + TOLERANCE_BITS, needed, guess)
 
     with progress("cold instances", count) as advance:
-        precisions, most_rows = (
-            takewhile(is_worthwhile, PRECISIONS),
-            chunk_rows(strengths.device, 1024 * pairs),
-        )
-        trusted |= raise_precision(attempt, wanted, precisions, most_rows)
+        most_rows = chunk_rows(strengths.device, 1024 * pairs)
+        trusted |= raise_precision(attempt, wanted, takewhile(is_worthwhile, PRECISIONS), most_rows)
     if len(rows := np.flatnonzero(is_valid & ~trusted)) and by_states_seconds() < _MAX_SECONDS:
         log_abs[rows], gradient[rows] = correction_by_states(structure, strengths[rows], differentiate)
         sign[rows], trusted[rows] = 1, True

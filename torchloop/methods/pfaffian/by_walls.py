@@ -10,14 +10,13 @@ has only positive terms.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from torchloop.kernels.dispatch import can_compile
 from torchloop.kernels.progress import progress
 from torchloop.planning.faces import Faces
-from torchloop.planning.forney import dual_graph, forney_graph
+from torchloop.planning.forney import ForneyGraph, dual_graph, forney_graph
 from torchloop.planning.skew_matrix import extended_matrix
 from torchloop.planning.structure import Structure
 from torchloop.sparse.graded import graded_fits, grades_of, sum_class
@@ -26,12 +25,23 @@ from torchloop.support.caching import planned
 from torchloop.support.ragged import run_starts
 
 
-class _Torus(NamedTuple):
-    faces: list[list[int]]
-    pairs: np.ndarray  # [edges]; -1 for the rigid edges within a variable
-    borders: np.ndarray  # the edges of each face in turn
-    border_starts: np.ndarray
-    twos: int  # edges - nodes + components
+class _Torus:
+    def __init__(self, graph: ForneyGraph) -> None:
+        self.faces = Faces(graph.rotations).walks
+        self.pairs = np.array(graph.edge_pairs)  # -1 for the rigid edges within a variable
+        self._borders = np.concatenate(self.faces) >> 1  # the edges of each face in turn
+        self._starts = run_starts(np.array([len(face) for face in self.faces]))
+        loops = len(self.pairs) - len(graph.rotations)
+        self.twos = loops + 1 + (len(self.faces) - loops) // 2  # edges - nodes + components
+
+    def is_frustrated(self, negative: np.ndarray) -> np.ndarray:
+        """``[B]``: whether some face has an odd number of ``negative`` ``[B, edges]`` bonds."""
+        return np.logical_xor.reduceat(negative[:, self._borders], self._starts, 1).sum(1) > 0
+
+
+@planned
+def _torus(structure: Structure) -> _Torus:
+    return _Torus(forney_graph(structure))
 
 
 def correction_by_walls(
@@ -46,35 +56,21 @@ def correction_by_walls(
     couplings = np.where(torus.pairs < 0, math.inf, strengths[:, torus.pairs])
     negative = couplings < 0
     # A coupling of zero may count as either sign, and in a diluted antiferromagnet it had better be negative.
-    negative |= (couplings == 0) & _is_frustrated(torus, negative)[:, None]
-    rows = np.flatnonzero(~_is_frustrated(torus, negative) & np.isfinite(strengths).all(1))
+    negative |= (couplings == 0) & torus.is_frustrated(negative)[:, None]
+    rows = np.flatnonzero(~torus.is_frustrated(negative) & np.isfinite(strengths).all(1))
     if not len(rows) or not graded_fits(wall_matrix(structure)[0], differentiate):
         return logs, slopes
     (matrix, grades), own = wall_matrix(structure), torus.pairs >= 0
     with progress("domain walls", len(rows)) as advance:
         for row in rows:
             log_weights, grade = -2 * np.abs(couplings[row]), np.bitwise_xor.reduce(grades[negative[row]])
-            walls, weights = (
-                sum_class(matrix, log_weights, int(grade), differentiate, advance),
-                np.exp(log_weights),
-            )
+            walls = sum_class(matrix, log_weights, int(grade), differentiate, advance)
+            weights = np.exp(log_weights)
             logs[row] = walls.log + math.log(2) * torus.twos - np.log1p(weights).sum()
             if differentiate:
                 found = np.where(negative[row], -2, 2) * (weights / (1 + weights) - walls.shares)
                 slopes[row, torus.pairs[own]] = found[own]
     return logs, slopes
-
-
-def _is_frustrated(torus: _Torus, negative: np.ndarray) -> np.ndarray:
-    return np.logical_xor.reduceat(negative[:, torus.borders], torus.border_starts, 1).sum(1) > 0
-
-
-@planned
-def _torus(structure: Structure) -> _Torus:
-    graph = forney_graph(structure)
-    faces, loops = Faces(graph.rotations).walks, len(graph.edge_pairs) - len(graph.rotations)
-    starts, components = run_starts(np.array([len(face) for face in faces])), 1 + (len(faces) - loops) // 2
-    return _Torus(faces, np.array(graph.edge_pairs), np.concatenate(faces) >> 1, starts, loops + components)
 
 
 @planned
