@@ -12,23 +12,19 @@ each seed, and their time is the mean. The peers do the same work whatever the v
 
 import argparse
 import importlib.util
-import json
 import os
-import subprocess
 import sys
-import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 import torchloop
 from bench.measure import Report, delaunay_edges, first, in_turns, instances, median_error
 from bench.peers import entrants, plain_bp
-from bench.peers.entrants import SWEEPS, Entrant, Skipped, ours
+from bench.peers.entrants import SWEEPS, Entrant, Skipped, ours, pgmax_seconds
 from torchloop import BP, BoundaryMPS, Exact, Ising, Pfaffian, PfaffianPairs
 from torchloop.generators import grid, random_ising
 
@@ -47,27 +43,6 @@ TARGETS = {
 }
 # The instances given to contenders whose time per instance does not fall with the batch.
 FEW, FOR_PGMAX = 4, 64
-
-
-def pgmax_seconds(model: Ising, python: Path, repeats: int) -> float:
-    """Per instance. PGMax has a process of its own, and so takes no turns."""
-    if not python.exists():
-        raise Skipped("not installed: run `make peers`, or pass --pgmax-python")
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "instances.npz"
-        np.savez(path, edges=model.plan.scopes, couplings=model.couplings.cpu(), fields=model.fields.cpu())
-        command = [
-            python,
-            Path(__file__).parent / "peers" / "pgmax_worker.py",
-            path,
-            str(SWEEPS),
-            str(repeats),
-        ]
-        answer = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
-    expected = torchloop.marginals(first(model, 1), BP()).variables[0].cpu().numpy()
-    if np.abs(expected - answer["marginals"]).max() > 0.05:
-        raise RuntimeError("PGMax's marginals are not BP's, so it was given another model")
-    return answer["seconds"]
 
 
 def batches(plan: torchloop.Plan, options: argparse.Namespace) -> list[Ising]:

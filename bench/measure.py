@@ -9,13 +9,15 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
 import torchloop
 from torchloop.generators import random_ising
+
+Pairwise = TypeVar("Pairwise", torchloop.Ising, torchloop.Potts)
 
 
 def instances(plan: torchloop.Plan, count: int, device: str = "cpu", **options: Any) -> torchloop.Ising:
@@ -24,8 +26,8 @@ def instances(plan: torchloop.Plan, count: int, device: str = "cpu", **options: 
     return torchloop.Ising(plan, model.couplings.to(device), model.fields.to(device))
 
 
-def first(model: torchloop.Ising, count: int) -> torchloop.Ising:
-    return torchloop.Ising(model.plan, model.couplings[:count], model.fields[:count])
+def first(model: Pairwise, count: int) -> Pairwise:
+    return type(model)(model.plan, model.couplings[:count], model.fields[:count])
 
 
 def delaunay_edges(count: int) -> np.ndarray:
@@ -58,14 +60,14 @@ def in_turns(runs: dict[Any, Callable[[], Any]], repeats: int) -> dict[Any, tupl
     return found
 
 
-def tiles(model: torchloop.Ising, size: int) -> list[torchloop.Ising]:
+def tiles(model: Pairwise, size: int) -> list[Pairwise]:
     parts = zip(model.couplings.split(size), model.fields.split(size), strict=True)
-    return [torchloop.Ising(model.plan, *part) for part in parts]
+    return [type(model)(model.plan, *part) for part in parts]
 
 
-def best_tile(run: Callable[[torchloop.Ising], Any], model: torchloop.Ising) -> int:
+def best_tile(run: Callable[[Pairwise], Any], model: Pairwise) -> int:
     """The number of instances a call at which ``run`` is quickest, which depends on the caches."""
-    parts = {len(part.fields): part for part in (first(model, 16 << doubling) for doubling in range(7))}
+    parts = {len(part.fields): part for part in (first(model, 2 << doubling) for doubling in range(10))}
     timed = in_turns({size: partial(run, part) for size, part in parts.items()}, 1)
     return min(parts, key=lambda size: timed[size][0] / size)
 

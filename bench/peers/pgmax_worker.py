@@ -2,7 +2,8 @@
 
     python pgmax_worker.py INSTANCES.npz SWEEPS REPEATS
 
-Prints seconds per instance, and the first instance's marginals so that the caller can check them.
+The file holds the edges, couplings and fields of Ising models, or of Potts models if the fields have a third
+dimension. Prints seconds per instance, and the first instance's marginals so that the caller can check them.
 """
 
 import json
@@ -21,11 +22,13 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     data, sweeps, repeats = np.load(sys.argv[1]), int(sys.argv[2]), int(sys.argv[3])
     couplings, fields = data["couplings"], data["fields"]
-    variables = vgroup.NDVarArray(num_states=2, shape=fields.shape[1:])
-    graph, signs = fgraph.FactorGraph(variable_groups=variables), np.array([-1.0, 1.0])
+    is_potts, signs = fields.ndim == 3, np.array([-1.0, 1.0])
+    table = np.eye(fields.shape[2]) if is_potts else np.outer(signs, signs)
+    variables = vgroup.NDVarArray(num_states=len(table), shape=fields.shape[1:2])
+    graph = fgraph.FactorGraph(variable_groups=variables)
     pairs = fgroup.PairwiseFactorGroup(
         variables_for_factors=[[variables[i], variables[j]] for i, j in data["edges"].tolist()],
-        log_potential_matrix=couplings[0, :, None, None] * np.outer(signs, signs),
+        log_potential_matrix=couplings[0, :, None, None] * table,
     )
     graph.add_factors(pairs)
     bp = infer.build_inferer(graph.bp_state, backend="bp")
@@ -34,14 +37,14 @@ def main() -> None:
     @jax.vmap
     def run(coupling: jax.Array, field: jax.Array) -> jax.Array:
         arrays = bp.init(
-            log_potentials_updates={pairs: coupling[:, None] * np.outer(signs, signs).ravel()},
-            evidence_updates={variables: field[:, None] * signs},
+            log_potentials_updates={pairs: coupling[:, None] * table.ravel()},
+            evidence_updates={variables: field if is_potts else field[:, None] * signs},
         )
         arrays = bp.run(arrays, num_iters=sweeps, damping=0.0, temperature=1.0)
-        return infer.get_marginals(bp.get_beliefs(arrays))[variables][:, 1]
+        return infer.get_marginals(bp.get_beliefs(arrays))[variables]
 
     times = []
-    for tile in _TILES * repeats:
+    for tile in [tile for tile in _TILES if tile <= len(fields)] * repeats:
         marginals = np.array(run(couplings[:tile], fields[:tile])[0])
         began = time.perf_counter()
         for first in range(0, len(fields), tile):

@@ -24,6 +24,11 @@ class Sweeps:
     fixed: bool = False  # run exactly max_iter sweeps and read nothing back
     patience: int = 0  # a multiple of CHECK_INTERVAL; 0 never gives up
 
+    @property
+    def limits(self) -> tuple[float, int, int, bool]:
+        """When to stop, in the types that the CPU kernels are compiled for."""
+        return float(self.tol), int(self.max_iter), int(self.patience), self.fixed
+
 
 class Tolerances(NamedTuple):
     """Of the solves with BP's Jacobian. Sizes are the largest entries."""

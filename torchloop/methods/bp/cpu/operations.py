@@ -15,6 +15,7 @@ from torchloop.methods.bp.bethe import bethe
 from torchloop.methods.bp.cpu.ising_beliefs import GradientMemory, bethe_ising, gradient_ising
 from torchloop.methods.bp.cpu.ising_newton import SEARCH, STEP, UPDATE, NewtonMemory, newton_ising
 from torchloop.methods.bp.cpu.ising_sweeps import LANE_FIELDS, sweep_ising
+from torchloop.methods.bp.cpu.label_operations import label_bethe, label_gradient, label_sweep
 from torchloop.methods.bp.cpu.patches import weigh_patches
 from torchloop.methods.bp.cpu.table_sweeps import sweep_tables
 from torchloop.methods.bp.cpu.wiring import ising_wiring, table_wiring
@@ -44,7 +45,7 @@ def _sweep(potentials: Potentials, start: Tensor | None, options: Sweeps) -> Fix
     if options.schedule == "residual" or not potentials.structure.num_legs:
         return sweep(potentials, start, options)
     if not potentials.structure.is_binary:
-        return sweep(potentials, start, options)
+        return label_sweep(potentials, start, options)
     in_logs = partial(_sweep_tables, options=options)
     in_ratios = in_logs if options.schedule == "random" else partial(_sweep_ising, options=options)
     return FixedPoint(*_by_reach(potentials, start, in_ratios, in_logs))
@@ -83,6 +84,8 @@ def _leans_attractive(potentials: IsingPotentials) -> Tensor:
 
 @bethe.register(CPU)
 def _bethe(potentials: Potentials, messages: Tensor, correlate: bool) -> tuple[Tensor, Tensor]:
+    if not potentials.structure.is_binary:
+        return label_bethe(potentials, messages), messages[:, :0]
     forms = (partial(form, correlate=correlate) for form in (_bethe_ising, bethe))
     return _by_reach(potentials, messages, *forms)
 
@@ -97,6 +100,8 @@ def _gradient(
     slopes: Callable[[], tuple[Tensor, Tensor]] | None = None,
 ) -> tuple[Tensor, ...]:
     """Fused for the Ising rows whose linear solve holds, and autograd's for the rest."""
+    if not potentials.structure.is_binary:
+        return label_gradient(method, potentials, messages, context, seeds)
     if not isinstance(potentials, IsingPotentials):
         return fixed_point_gradient(method, potentials, messages, context, seeds)
     structure, count = potentials.structure, len(potentials)
@@ -171,17 +176,13 @@ def _by_reach(
     return tuple(torch.cat(results)[order] for results in zip(*parts, strict=True))
 
 
-def _limits(options: Sweeps) -> tuple[float, int, int, bool]:
-    return float(options.tol), int(options.max_iter), int(options.patience), options.fixed
-
-
 def _sweep_ising(potentials: Potentials, start: Tensor | None, options: Sweeps) -> FixedPoint:
     structure, count, parallel = potentials.structure, len(potentials), options.schedule == "parallel"
     outputs = np.empty((count, structure.num_legs)), np.empty(count, np.int64), np.empty(count)
     state = structure.num_legs + structure.num_variables
     memory = [structure.num_pairs, structure.num_variables, state, state * parallel, LANE_FIELDS]
     inputs = _inputs(potentials, potentials.fields[:0] if start is None else start)
-    wiring, settings = ising_wiring(structure), (_limits(options), float(options.damping), parallel)
+    wiring, settings = ising_wiring(structure), (options.limits, float(options.damping), parallel)
     launch(sweep_ising, count, 2 * structure.num_legs, memory, wiring, inputs, settings, outputs)
     return FixedPoint(*map(torch.from_numpy, outputs))
 
@@ -197,7 +198,7 @@ def _sweep_tables(potentials: Potentials, start: Tensor | None, options: Sweeps)
     if isinstance(potentials, IsingPotentials):
         tables.weights.sub_(potentials.peaks.repeat_interleave(4, 1))
     wiring, inputs = table_wiring(structure, options.schedule, options.seed), _inputs(tables)
-    settings = _limits(options), float(options.damping)
+    settings = options.limits, float(options.damping)
     launch(sweep_tables, count, 2 * legs, memory, wiring, inputs, settings, outputs)
     return FixedPoint(*map(torch.from_numpy, outputs))
 

@@ -1,0 +1,98 @@
+"""Launching BP's kernels for many states. The definitions take other graphs, and the rows out of range."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchloop.kernels.launch import as_array, launch, unsigned
+from torchloop.methods.base import Context, Method
+from torchloop.methods.bp.bethe import bethe
+from torchloop.methods.bp.cpu.ising_sweeps import LANE_FIELDS
+from torchloop.methods.bp.cpu.label_beliefs import bethe_labels
+from torchloop.methods.bp.cpu.label_cavities import ATTRACTIVE, REPULSIVE, TABLES
+from torchloop.methods.bp.cpu.label_sweeps import sweep_labels
+from torchloop.methods.bp.cpu.label_wiring import label_wiring, num_slots
+from torchloop.methods.bp.method import fixed_point_gradient
+from torchloop.methods.bp.stopping import FixedPoint, Sweeps
+from torchloop.methods.bp.sweeps import sweep
+from torchloop.methods.bp.zeros import supported
+from torchloop.potentials import Potentials, PottsPotentials
+
+_LEAST_ATTRACTIVE = -3.0  # the coupling at which the quicker form has lost a digit
+
+
+def _is_covered(potentials: Potentials) -> bool:
+    return potentials.structure.is_pairwise and potentials.structure.num_legs > 0
+
+
+def label_sweep(potentials: Potentials, start: Tensor | None, options: Sweeps) -> FixedPoint:
+    if not _is_covered(potentials) or options.schedule not in ("sequential", "parallel"):
+        return sweep(potentials, start, options)
+    if not isinstance(potentials, PottsPotentials):
+        return _sweep_in_form(potentials, start, options, TABLES)
+    is_repulsive = potentials.weights.amin(1) < _LEAST_ATTRACTIVE
+    if is_repulsive.all() or not is_repulsive.any():
+        return _sweep_in_form(potentials, start, options, REPULSIVE if is_repulsive.all() else ATTRACTIVE)
+    parts = [
+        label_sweep(potentials.rows(rows), None if start is None else start[rows], options)
+        for rows in (~is_repulsive, is_repulsive)
+    ]
+    order = is_repulsive.argsort(stable=True).argsort()
+    return FixedPoint(*(torch.cat(results)[order] for results in zip(*parts, strict=True)))
+
+
+def _sweep_in_form(potentials: Potentials, start: Tensor | None, options: Sweeps, form: int) -> FixedPoint:
+    structure, count, parallel = potentials.structure, len(potentials), options.schedule == "parallel"
+    slots, states, size = num_slots(structure, parallel), structure.max_states, structure.num_messages
+    weights, fields = potentials.weights, potentials.fields
+    memory = [slots * states, slots, slots, 2 * states, structure.num_fields, weights.shape[1]]
+    memory += [structure.num_pairs, LANE_FIELDS]
+    inputs = tuple(map(as_array, (weights, fields, fields[:0] if start is None else start)))
+    outputs = np.empty((count, size)), np.empty(count, np.int64), np.empty(count)
+    settings = options.limits, float(options.damping), parallel, form, states
+    launch(sweep_labels, count, size, memory, label_wiring(structure, parallel), inputs, settings, outputs)
+    found = FixedPoint(*map(torch.from_numpy, outputs))
+    if len(rows := (~found.residual.isfinite()).nonzero()[:, 0]):
+        redone = sweep(potentials.rows(rows), None if start is None else start[rows], options)
+        for whole, values in zip(found, redone, strict=True):
+            whole[rows] = values
+    return found
+
+
+def label_bethe(potentials: Potentials, messages: Tensor) -> Tensor:
+    if not _is_covered(potentials):
+        return bethe(potentials, messages, False)[0]
+    log_z = _beliefs(potentials, messages, False)[0]
+    rows, log_z = (~log_z.isfinite()).nonzero()[:, 0], log_z + potentials.offset
+    if len(rows):
+        log_z[rows] = bethe(potentials.rows(rows), messages[rows], False)[0]
+    return log_z
+
+
+def label_gradient(
+    method: Method, potentials: Potentials, messages: Tensor, context: Context, seeds: Tensor
+) -> tuple[Tensor, ...]:
+    if not _is_covered(potentials):
+        return fixed_point_gradient(method, potentials, messages, context, seeds)
+    pruned, weight = supported(potentials, context), seeds.sum(1)
+    log_z, *gradients = _beliefs(pruned, messages, True)
+    results = weight, *(gradient.mul_(weight[:, None]) for gradient in gradients)
+    if len(rows := (~(log_z + pruned.offset).isfinite()).nonzero()[:, 0]):
+        redone = fixed_point_gradient(method, potentials.rows(rows), messages[rows], context, seeds[rows])
+        for whole, values in zip(results, redone, strict=True):
+            whole[rows] = values
+    return results
+
+
+def _beliefs(potentials: Potentials, messages: Tensor, wants_gradient: bool) -> tuple[Tensor, ...]:
+    """``ln Z_BP`` without the offset, and its gradients in the fields and the weights."""
+    structure, count, weights = potentials.structure, len(potentials), potentials.weights.shape[1]
+    wiring, slots, states = label_wiring(structure, False), structure.num_legs + 2, structure.max_states
+    memory = [slots * states, slots, slots, 2 * states, structure.num_fields, weights, structure.num_fields]
+    inputs = tuple(map(as_array, (potentials.weights, potentials.fields, messages)))
+    rows = count * wants_gradient
+    outputs = np.empty(count), np.empty((rows, structure.num_fields)), np.empty((rows, weights))
+    (targets,) = unsigned(wiring.legs + (wiring.legs == structure.num_legs))
+    settings = isinstance(potentials, PottsPotentials), states, structure.legs.index, targets
+    launch(bethe_labels, count, structure.num_messages // 4, memory, wiring, inputs, settings, outputs)
+    return tuple(map(torch.from_numpy, outputs))
