@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchloop.kernels.dispatch import CPU
-from torchloop.kernels.lanes import gather, kernel, largest_lane, maximum, subroutine, zero
+from torchloop.kernels.lanes import gather, kernel, largest_lane, load, maximum, num_lanes, subroutine, zero
 from torchloop.kernels.launch import as_array, launch
 from torchloop.kernels.rows import next_block
 from torchloop.potentials.forms import IsingPotentials
@@ -26,12 +26,13 @@ def _survey(potentials: IsingPotentials) -> Tensor:
 
 
 @subroutine
-def _largest(source: Any, row: int, width: int, nothing: Any) -> float:
+def _largest(source: Any, row: int) -> float:
     """``max |x|``, which is NaN unless the row is finite."""
-    count, high, poison = source.shape[1], nothing, nothing
+    count, nothing = source.shape[1], zero(source)
+    width, high, poison = num_lanes(nothing), nothing, nothing
     whole = count - count % width
     for first in range(0, whole, width):
-        values = gather(source, row * count + first, 1, width, nothing)
+        values = load(source, row * count + first)
         high, poison = maximum(abs(values), high), poison + values * 0.0
     if whole < count:
         values = gather(source, row * count + whole, 1, count - whole, nothing)
@@ -46,5 +47,5 @@ def survey_ising(token: Any, counter: Any, scratch: Any, couplings: Any, fields:
         if count == 0:
             return
         for row in range(first, first + count):
-            out[row, 0] = _largest(couplings, row, len(token), zero(token))
-            out[row, 1] = _largest(fields, row, len(token), zero(token))
+            out[row, 0] = _largest(couplings, row)
+            out[row, 1] = _largest(fields, row)

@@ -99,7 +99,7 @@ def sweep_ising(
         old = buffer(scratch[current], nothing)
         if refilled and not len(start):
             sweeps = gather(state, DONE * width, 1, width, nothing)
-            _start_uniform(len(wiring.links), fields.shape[1], biases, old, sweeps)
+            _start_totals(pointer(old, len(wiring.links)), biases, fields.shape[1], sweeps)
         current = 5 - current if parallel else current
         new = buffer(scratch[current], nothing)
         if not measure and damping == 0:
@@ -161,12 +161,10 @@ def _load(source: Any, row: int, target: Any, lane: int, width: int) -> None:
 
 
 @subroutine
-def _start_uniform(legs: int, variables: int, biases: Any, target: Any, sweeps: Any) -> None:
-    """Uniform messages in the lanes whose count of ``sweeps`` shows that the coming one is their first."""
-    for leg in range(legs):
-        target[leg] = if_equal(sweeps, 1.0, 1.0, target[leg])
+def _start_totals(totals: Any, biases: Any, variables: int, sweeps: Any) -> None:
+    """For the lanes whose count of ``sweeps`` shows that the coming one is their first."""
     for variable in range(variables):
-        target[legs + variable] = if_equal(sweeps, 1.0, biases[variable], target[legs + variable])
+        totals[variable] = if_equal(sweeps, 1.0, biases[variable], totals[variable])
 
 
 @subroutine
@@ -186,14 +184,16 @@ def _load_messages(
 
 @subroutine
 def _store(source: Any, lane: int, width: int, messages: Any, row: int) -> None:
-    """``log(x) / 2`` of one lane into one row: the reverse of ``_load``."""
+    """``log(x) / 2`` of one lane into one row. The lane is left with uniform messages, for the next row."""
     count, nothing = messages.shape[1], zero(messages)
     step = num_lanes(nothing)
     whole = count - count % step
     for first in range(0, whole, step):
         prefetch(messages, (row + 1) * count + first)
         ratios = gather(source, first * width + lane, width, step, nothing)
+        scatter(source, first * width + lane, width, step, nothing + 1.0)
         store(messages, row * count + first, 0.5 * log(ratios))
     if whole < count:
         ratios = gather(source, whole * width + lane, width, count - whole, nothing)
+        scatter(source, whole * width + lane, width, count - whole, nothing + 1.0)
         scatter(messages, row * count + whole, 1, count - whole, 0.5 * log(ratios))

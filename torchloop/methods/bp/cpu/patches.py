@@ -3,7 +3,7 @@
 from typing import Any
 
 from torchloop.kernels.lanes import buffer, if_greater, kernel, maximum, minimum, scatter, zero
-from torchloop.kernels.rows import load_rows, next_block
+from torchloop.kernels.rows import fetch_ahead, load_rows, next_block
 from torchloop.methods.bp.phases import LEAST_NET_SHARE
 
 
@@ -21,6 +21,7 @@ def weigh_patches(token: Any, counter: Any, scratch: Any, patches: Any, coupling
         for patch in range(len(patches)):
             net, total = nothing, nothing
             for place in range(patches.shape[1]):
+                fetch_ahead(couplings, first + count, len(token), patch * patches.shape[1] + place)
                 coupling = maximum(-1.0, minimum(1.0, loaded[patches[patch, place]]))
                 net, total = net + coupling, total + abs(coupling)
             verdict = if_greater(net, LEAST_NET_SHARE * total, 1.0, verdict)
