@@ -6,8 +6,6 @@ lane is one instance; tiles of lanes take turns in the same buffers.
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,9 +27,13 @@ _CACHE_BYTES = 1 << 23
 class Buffers(NamedTuple):
     pool: Tensor  # [places, lanes]
     pivots: Tensor  # [pivots, lanes]
-    room: Callable[..., Tensor]  # scratch of a given shape, the same memory each time
-    spare: Callable[..., Tensor]  # the same again, twice as large, for the adjoint
+    room: Tensor  # scratch that the levels take turns in
+    spare: Tensor  # the same again, twice as large, for the adjoint
     differentiate: bool
+
+
+def _view(memory: Tensor, *shape: int) -> Tensor:
+    return memory.view(-1)[: math.prod(shape)].view(shape)
 
 
 class TorchLevel:
@@ -40,7 +42,7 @@ class TorchLevel:
     def __init__(self, part: PooledLevel, buffers: Buffers) -> None:
         self.part, self.pool, self.spare = part, buffers.pool, buffers.spare
         (count, size, _), lanes = part.shape, self.pool.shape[1]
-        self.front, self.one = buffers.room(count, size, size, lanes), self.pool.new_ones(())
+        self.front, self.one = _view(buffers.room, count, size, size, lanes), self.pool.new_ones(())
         # Right of each 2x2 pivot, the rows end up as p, the first over the pivot, and q, the second.
         rows = self.pool.new_empty(count, part.level.pivots if buffers.differentiate else 2, size, lanes)
         self.steps, self.undone = [], list[tuple[Any, ...]]()
@@ -58,7 +60,7 @@ class TorchLevel:
     def _views_to_undo(self, first: int, pair: Tensor, pivot: Tensor) -> tuple[Any, ...]:
         front, two, rest = self.front, slice(first, first + 2), slice(first + 2, None)
         known = front[:, None, rest, rest]
-        products = self.spare(len(front), 2, *known.shape[2:])
+        products = _view(self.spare, len(front), 2, *known.shape[2:])
         rows, columns = front[:, two, rest].unbind(1), front[:, rest, two].unbind(2) if first else None
         corners = front[:, first, first + 1], front[:, first + 1, first]
         return known, pair, products, rows, columns, *corners, pivot
@@ -79,7 +81,7 @@ class TorchLevel:
         With W the skew matrix of slopes after a step, the rows of p and q get ``-W q / pivot`` and
         ``W p``, and the pivot gets ``(1 + p' W q) / pivot``."""
         part, slopes = self.part, self.front
-        upper = self.spare(*slopes.shape)
+        upper = _view(self.spare, *slopes.shape)
         torch.index_select(self.pool, 0, constant(part.writes, upper).view(-1), out=upper.flatten(0, 2))
         torch.sub(upper, upper.transpose(1, 2), out=slopes)
         for known, pair, products, rows, columns, corner, mirrored, pivot in self.undone:
@@ -129,11 +131,7 @@ def run_levels(
     pool, pivots, scratch, spare = (correlations.new_empty(size, rows) for size in sizes)
     pool[0].zero_()
     entries = pool[1 : 1 + matrix.signs.shape[1]]
-
-    def view(memory: Tensor, *shape: int) -> Tensor:
-        return memory.view(-1)[: math.prod(shape)].view(shape)
-
-    buffers = Buffers(pool, pivots, partial(view, scratch), partial(view, spare), differentiate)
+    buffers = Buffers(pool, pivots, scratch, spare, differentiate)
     levels = [TorchLevel(part, buffers) for part in plan.levels[: -1 if matrix.seam.size else None]]
     all_pivots, all_slopes, seam_sums = [], [], []
     for tile in pad(correlations, (0, 0, 0, tiles * rows - count)).split(rows):

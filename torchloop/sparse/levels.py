@@ -1,7 +1,6 @@
 """Fronts of one height and similar size, padded into batches that one operation can take at once."""
 
 from collections import defaultdict
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +10,7 @@ from torch import Tensor
 from torchloop.sparse.fronts import Fronts
 from torchloop.support.caching import planned
 from torchloop.support.indexing import IndexMap, select
-from torchloop.support.ragged import run_items
+from torchloop.support.ragged import ranges, run_items
 
 # Fronts of one height share a level while their sizes are within this factor, or this small.
 _SIZE_RATIO = 1.6
@@ -29,29 +28,6 @@ class Transfer:
         """``[size, ...]`` from each level's ``values``. ``nothing`` is like those, with no rows."""
         parts = [select(values[level], taken, 0) for level, taken in self.sources.items()]
         return self.placement.sum(torch.cat(parts or [nothing]), 0)
-
-
-@dataclass(frozen=True, eq=False)
-class Level:
-    """``len(members)`` fronts of ``size`` rows: ``pivots`` (padded with zero rows), then the boundary."""
-
-    members: np.ndarray
-    children: np.ndarray  # [2, members], with len(fronts) for none
-    size: int
-    pivots: int
-    assembly: Transfer  # the entries, as level -1, and earlier levels' remainders -> [members * size * size]
-    own_rows: np.ndarray  # [members, pivots], with num_rows + 1 for padding
-    boundary_rows: np.ndarray  # [members, size - pivots], likewise
-    pivot_slots: np.ndarray  # the real ones among [members * pivots]
-    pivot_rows: np.ndarray  # and their rows
-    num_rows: int
-
-    @cached_property
-    def handed_on(self) -> tuple[np.ndarray, IndexMap, np.ndarray]:
-        """The rows on the boundaries; which of them each real slot is; those among ``[members * size]``."""
-        member, place = np.nonzero(self.boundary_rows < self.num_rows)
-        rows, index = np.unique(self.boundary_rows[member, place], return_inverse=True)
-        return rows, IndexMap(index, len(rows)), member * self.size + self.pivots + place
 
 
 class Placement:
@@ -92,37 +68,45 @@ class Placement:
         return child, (self.place[child] * width + row) * width + column, in_parent
 
 
-@planned
-def plan_levels(fronts: Fronts, skew: bool) -> list[Level]:
-    """Levels in an order that can be run. With ``skew`` only entries above the diagonal are handed on."""
-    at, entry_front = Placement(fronts), fronts.entry_fronts()
-    entry_slots = at.slot(entry_front, fronts.entry_rows, fronts.entry_columns)
-    levels = []
-    for index, members in enumerate(at.members):
-        own, children = at.level[entry_front] == index, fronts.children[members]
+class Level:
+    """``len(members)`` fronts of ``size`` rows: ``pivots`` (padded with zero rows), then the boundary."""
+
+    def __init__(self, at: Placement, index: int, skew: bool) -> None:
+        fronts, members, size = at.fronts, at.members[index], int(at.sizes[index])
+        self.members, self.size, self.pivots = members, size, int(at.pivots[index])
+        children, self.num_rows = fronts.children[members], fronts.num_rows
+        self.children = children.T % (len(fronts) + 1)  # [2, members], with len(fronts) for none
+
+        # The matrix's entries, as level -1, and what earlier levels left go to [members * size * size].
+        counts = np.diff(fronts.entry_starts)[members]
+        own = ranges(fronts.entry_starts[members], counts)
+        entry_slots = at.slot(members.repeat(counts), fronts.entry_rows[own], fronts.entry_columns[own])
         child, taken, slots = at.boundary_entries(children[children >= 0], skew)
-        sources = np.append(np.full(own.sum(), -1), at.level[child])
-        taken, slots = np.append(fronts.entry_ids[own], taken), np.append(entry_slots[own], slots)
-        size, count = int(at.sizes[index]), int(at.pivots[index])
+        sources = np.append(np.full(len(own), -1), at.level[child])
+        taken, slots = np.append(fronts.entry_ids[own], taken), np.append(entry_slots, slots)
+        self.assembly = Transfer(sources, taken, slots, len(members) * size * size)
+
+        # Each member's rows of the matrix, with num_rows + 1 for padding.
         member, position = run_items(fronts.sizes[members])
         front, rows = members[member], np.full((len(members), size), fronts.num_rows + 1)
         rows[member, at.padded(front, position)] = fronts.rows[fronts.row_starts[front] + position]
-        own_rows, is_pivot = rows[:, :count], rows[:, :count] <= fronts.num_rows
-        levels.append(
-            Level(
-                members=members,
-                children=np.ascontiguousarray(children.T % (len(fronts) + 1)),
-                size=size,
-                pivots=count,
-                assembly=Transfer(sources, taken, slots, len(members) * size * size),
-                own_rows=own_rows,
-                boundary_rows=rows[:, count:],
-                pivot_slots=np.flatnonzero(is_pivot),
-                pivot_rows=own_rows[is_pivot],
-                num_rows=fronts.num_rows,
-            )
-        )
-    return levels
+        self.own_rows, self.boundary_rows = np.hsplit(rows, [self.pivots])
+        self.pivot_slots = np.flatnonzero(self.own_rows <= fronts.num_rows)  # those that are not padding
+        self.pivot_rows = self.own_rows.ravel()[self.pivot_slots]
+
+    @cached_property
+    def handed_on(self) -> tuple[np.ndarray, IndexMap, np.ndarray]:
+        """The rows on the boundaries; which of them each real slot is; those among ``[members * size]``."""
+        member, place = np.nonzero(self.boundary_rows < self.num_rows)
+        rows, index = np.unique(self.boundary_rows[member, place], return_inverse=True)
+        return rows, IndexMap(index, len(rows)), member * self.size + self.pivots + place
+
+
+@planned
+def plan_levels(fronts: Fronts, skew: bool) -> list[Level]:
+    """Levels in an order that can be run. With ``skew`` only entries above the diagonal are handed on."""
+    at = Placement(fronts)
+    return [Level(at, index, skew) for index in range(len(at.members))]
 
 
 def _batch(fronts: Fronts) -> list[np.ndarray]:

@@ -14,7 +14,6 @@ from torchloop.planning.embedding import require_surface
 from torchloop.planning.forney import ForneyGraph, forney_graph
 from torchloop.planning.skew_matrix import row_scales, skew_matrix
 from torchloop.planning.structure import Structure
-from torchloop.sparse.skew import SkewMatrix
 from torchloop.support.caching import planned
 from torchloop.support.indexing import IndexMap
 
@@ -68,22 +67,25 @@ class Terms:
     signs: np.ndarray  # [4^genus, terms]
 
 
-@dataclass(frozen=True, eq=False)
 class Series:
     """Triplets are numbered along a tour, and a subset's strings join its 1st and 2nd, 3rd and 4th, ..."""
 
-    graph: ForneyGraph
-    matrix: SkewMatrix
-    rows: np.ndarray  # [triplets, 3]
-    moments: np.ndarray  # [triplets] the variable, or the factor numbered after the variables
-    crossed: np.ndarray  # [triplets, edges] bool: by the tour up to the triplet
-    masks: np.ndarray  # [triplets] the sign collected by then
-    scales: IndexMap
-    twists: np.ndarray
-
-    @property
-    def num_rows(self) -> int:
-        return self.matrix.fronts.num_rows
+    def __init__(self, structure: Structure, graph: ForneyGraph) -> None:
+        self.graph, self.matrix = graph, skew_matrix(structure, True)
+        self.num_rows = self.matrix.fronts.num_rows
+        self.scales, self.twists = row_scales(graph, structure.num_pairs)
+        geometry, stops = corners(graph), dict[int, tuple[tuple[int, ...], int]]()
+        for corner, edges, sign in geometry.tour():
+            if len(graph.rotations[node := graph.half_edge_node[corner]]) == 3:
+                stops.setdefault(node, (edges, sign ^ (geometry.place[corner] & 1)))
+        # Each triplet's three rows, and its variable or its factor, which is numbered after the variables.
+        self.rows = np.array([graph.rotations[node] for node in stops], np.int64).reshape(-1, 3)
+        self.moments = np.array([graph.origins[node] for node in stops], np.int64)
+        # The sign that the tour has collected up to each triplet, and the edges that it has crossed.
+        self.masks = np.array([sign for _, sign in stops.values()], np.int64)
+        self.crossed = np.zeros((len(stops), len(graph.edge_pairs)), bool)
+        for row, (edges, _) in zip(self.crossed, stops.values(), strict=True):
+            row[list(edges)] = True
 
     def chunks(self, order: int | None, direct: bool) -> Iterator[Terms]:
         """The even subsets, by size and then in lexical order, in runs whose matrices fit the caches.
@@ -115,22 +117,7 @@ def plan_series(structure: Structure) -> Series:
             f"`plan` needs a matrix of {len(graph.half_edge_node):,} rows for the higher terms of the "
             f"Pfaffian series; the limit is {MAX_ROWS:,}. Use PfaffianPairs(), which scales like Pfaffian()."
         )
-    geometry, stops = corners(graph), dict[int, tuple[tuple[int, ...], int]]()
-    for corner, edges, sign in geometry.tour():
-        if len(graph.rotations[node := graph.half_edge_node[corner]]) == 3:
-            stops.setdefault(node, (edges, sign ^ (geometry.place[corner] & 1)))
-    crossed = np.zeros((len(stops), len(graph.edge_pairs)), bool)
-    for row, (edges, _) in zip(crossed, stops.values(), strict=True):
-        row[list(edges)] = True
-    return Series(
-        graph,
-        skew_matrix(structure, True),
-        np.array([graph.rotations[node] for node in stops], np.int64).reshape(-1, 3),
-        np.array([graph.origins[node] for node in stops], np.int64),
-        crossed,
-        np.array([sign for _, sign in stops.values()], np.int64),
-        *row_scales(graph, structure.num_pairs),
-    )
+    return Series(structure, graph)
 
 
 @planned
