@@ -6,7 +6,7 @@ is a node too. A pair factor's node has degree two, so it is left as a weight on
 """
 
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import chain, combinations
 
 import numpy as np
 
@@ -63,8 +63,8 @@ def _split_and_orient(
     chains = [[ends] if len(ends) <= most else _chain(ends, edge_pairs, legs) for ends in nodes.values()]
     origins = [origin for origin, pieces in zip(nodes, chains, strict=True) for _ in pieces]
     blocks = {node: factor_pairs[origin] for node, origin in enumerate(origins) if origin in factor_pairs}
-    rotations, *orientation = pfaffian_orientation([piece for pieces in chains for piece in pieces])
-    return ForneyGraph(rotations, origins, edge_pairs, blocks, *orientation)
+    rotations, node_of, twists, coefficients = pfaffian_orientation(list(chain(*chains)))
+    return ForneyGraph(rotations, origins, edge_pairs, blocks, node_of, twists, coefficients)
 
 
 def _factor_pairs(structure: Structure, factor: int, variables: list[int]) -> list[int]:

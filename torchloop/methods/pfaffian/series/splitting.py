@@ -53,6 +53,7 @@ class WholeSeries(Method):
             return found
 
         found = repaired(potentials, self.method.solve(potentials, context, start), 0)
+        assert found.sign is not None
         return replace(found, status=flag(found.status, found.sign == 0, Status.IMPOSSIBLE))
 
     def evaluate(
