@@ -7,7 +7,7 @@ Failure: a small pivot loses digits and a zero one gives NaN, which ``shrinkage`
 
 from typing import Any
 
-from numba.types import uintp
+from numba import types
 
 from torchloop.kernels.lanes import (
     buffers,
@@ -47,7 +47,8 @@ def factorise(
         size, offset, pivots = wiring.sizes[front], wiring.offsets[front], wiring.pivots[front]
         work[offset] = nothing  # the origin of all entries that begin as zeros
         # Numba checks a signed index for being negative, at every use.
-        for entry in range(uintp(wiring.entry_starts[front]), uintp(wiring.entry_starts[front + 1])):
+        start, stop = types.uintp(wiring.entry_starts[front]), types.uintp(wiring.entry_starts[front + 1])
+        for entry in range(start, stop):
             value = weights[first[entry]] * weights[second[entry]] * signs[term, entry]
             work[wiring.entry_slots[entry]] = (value + value * noise[entry]) * scale if len(noise) else value
         worst = nothing + 1.0

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from numba.types import boolean
+from numba import types
 
 from torchloop.kernels.lanes import (
     any_greater,
@@ -94,7 +94,8 @@ def _solve(memory: Any, receivers: Any, system: Any, num_variables: int, out: An
 @subroutine
 def _defect(memory: Any, receivers: Any, num_variables: int, nothing: Any) -> tuple[Any, Any]:
     """Linearise at ``memory.legs``. Returns the sum of the squares of F(u) - u, and its largest entry."""
-    _update(memory, receivers, num_variables, boolean(True), nothing)
+    # A literal True would have Numba compile ``_update`` a second time.
+    _update(memory, receivers, num_variables, types.boolean(True), nothing)
     size, largest = nothing, nothing
     for leg in range(len(receivers)):
         size, largest = size + memory.legs[leg] * memory.legs[leg], maximum(abs(memory.legs[leg]), largest)

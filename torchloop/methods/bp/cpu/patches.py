@@ -1,4 +1,4 @@
-"""``fixed_point.leans_attractive`` on lanes."""
+"""``phases.leans_attractive`` on lanes."""
 
 from typing import Any
 

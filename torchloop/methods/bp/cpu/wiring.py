@@ -38,7 +38,7 @@ def ising_wiring(structure: Structure) -> IsingWiring:
     legs = np.argsort(np.argsort(variables)[receiver], kind="stable")
     is_last = np.diff(receiver[legs], append=-1) != 0
     links = legs | sender[legs] << 32 | is_last.astype(np.int64) << 63
-    return IsingWiring(*unsigned(variables[structure.degrees[variables] > 0]), links)
+    return IsingWiring(unsigned(variables[structure.degrees[variables] > 0])[0], links)
 
 
 class TableWiring(NamedTuple):
