@@ -35,7 +35,7 @@ Rows = TypeVar("Rows", bound=tuple[Tensor, ...])
 _MARGIN = 4.0  # A phase is looked for if it may weigh e^-4 of the error that is allowed.
 _NEAR_MISS = 40.0  # A dropped state that is this many nats lighter still may be close to one that matters.
 _MISMATCH = 0.5  # A state counts as dropped if ln of its chance is off by this much.
-_SAFETY = 2.0  # The weight of a phase is only estimated, so it counts twice.
+_SAFETY = 8.0  # The weight of a phase is judged from one state, and may be several times larger.
 _AT_ONCE = 16
 
 
