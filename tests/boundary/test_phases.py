@@ -9,13 +9,15 @@ from torch.testing import assert_close
 
 import torchloop
 from bench import traps
+from bench.accuracy import judge
+from bench.climb import climb
 from bench.measure import instances
 from bench.without import WithoutCheck, WithoutElimination
 from tests.boundary.models import rings
 from torchloop import Auto, BoundaryMPS, Exact, FactorGraph, Ising, Status, log_partition, marginals
 from torchloop.generators import grid
 from torchloop.kernels.dispatch import CPU, TORCH
-from torchloop.methods.auto.phases import splitting
+from torchloop.methods.auto.phases import check, splitting
 from torchloop.methods.auto.phases.clusters import find_clusters
 from torchloop.methods.auto.phases.flips import flip_costs, flip_gains
 from torchloop.methods.base import Context
@@ -101,6 +103,47 @@ def test_no_trap_is_ok_and_wrong(kind):
     assert (fooled.ok & (trap.log_z - fooled.log_z > 1e-2) & found.ok).any()
     assert_close(found.result.log_z[found.ok], trap.log_z[found.ok], atol=1e-2, rtol=0)
     assert_close(found.variables[found.ok], trap.marginals[found.ok], atol=1e-2, rtol=0)
+
+
+def test_a_ring_is_found_though_its_corners_are_tied_more_strongly_to_the_next():
+    model = stacked(*(rings(12, 3, tie=12.0, join=6.6, excess=excess) for excess in (0.5, -0.3)))
+    exact = log_partition(model, Exact()).log_z
+    assert (exact - log_partition(model, WithoutCheck(1e-4)).log_z > 5e-3).all()
+    assert_close(log_partition(model, REPAIRING).log_z, exact, atol=1e-4, rtol=0)
+
+
+def test_a_phase_is_found_behind_a_tie_between_two_others():
+    """One of these has an outer region that is up or down with equal chances, so its means show no gain."""
+    fooled = 0
+    for model, log_z, _ in traps.traps(traps.noisy, traps.diamonds, 12, 128, 0):
+        plain = log_partition(model, WithoutCheck(1e-6), on_failure="ignore")
+        if len(rows := (plain.ok & (log_z - plain.log_z > 1e-6)).nonzero()[:, 0]):
+            own, fooled = Ising(model.plan, model.couplings[rows], model.fields[rows]), fooled + len(rows)
+            assert_close(log_partition(own, WithoutElimination(1e-6)).log_z, log_z[rows], atol=1e-6, rtol=0)
+    assert fooled
+
+
+def test_a_larger_bond_finds_a_mild_phase_that_no_state_has_shown(monkeypatch):
+    monkeypatch.setattr(check, "_MISMATCH", math.inf)
+    monkeypatch.setattr(splitting, "MOST_PARTS", 1)
+    assert log_partition(MILD, WithoutElimination(1e-3), on_failure="ignore").status == Status.INACCURATE
+
+
+@pytest.mark.parametrize(
+    "kind", [traps.rigid, traps.eight_connected, traps.observed, traps.hard, traps.plaquettes, traps.soft]
+)
+def test_what_a_traps_structure_says_is_true(kind):
+    for shape in (traps.spirals, traps.combs, traps.islands):
+        (trap,) = traps.traps(kind, shape, 10, 2, 0)
+        assert_close(trap[1:], traps.eliminated(trap.model)[1:], atol=1e-9, rtol=0)
+
+
+def test_the_search_for_failures_wins_when_the_check_is_blind(monkeypatch):
+    monkeypatch.setattr(splitting, "is_warm", lambda _, costs: costs.fields.isfinite().all(1))
+    *_, reached = climb(12, 1e-2, 8, 3, 0, 1 << 23)
+    assert judge(traps.eliminated(reached), 1e-2, None)["wrong"] > 0
+    monkeypatch.undo()
+    assert judge(traps.eliminated(reached), 1e-2, None)["wrong"] == 0
 
 
 def test_the_answer_repeats_in_any_batch_and_draws_no_random_number():
