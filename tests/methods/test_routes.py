@@ -57,7 +57,7 @@ def test_each_call_flags_what_its_row_of_the_table_says(query, monkeypatch):
         (grid(40), "log_partition", ["Pfaffian", "boundary"]),
         (torus(24), "log_partition", ["BP methods"]),
         (torus(24), "sample", []),
-        (Plan(nx.complete_graph(34)), "most_likely", ["cut", "annealing", "integer_program"]),
+        (Plan(nx.complete_graph(34)), "most_likely", ["cut", "local_search", "integer_program"]),
     ],
 )
 def test_routes_come_cheapest_first_and_the_others_say_why_not(plan, query, names, monkeypatch):

@@ -23,7 +23,7 @@ from torchloop.methods.exact.routes import Elimination, FieldFree
 from torchloop.methods.exact.states import fits
 from torchloop.methods.route import SUMS, Request, Route
 from torchloop.methods.search.integer_route import IntegerProgram, allowed_time
-from torchloop.methods.search.routes import Annealing, Beam, Cut, Matching, missing_matching
+from torchloop.methods.search.routes import Annealing, Beam, Cut, LocalSearch, Matching, missing_matching
 from torchloop.planning.plan import Plan
 from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials
@@ -55,6 +55,7 @@ ROUTES = (
     FieldFree(raises_precision=True),
     *_BONDS[3:],
     Beam(),
+    LocalSearch(),
     Annealing(),
     IntegerProgram(),
     Unchecked(),

@@ -108,9 +108,12 @@ class Proof:
 
         costs, equal, at_least = self._open_part(largest)
         equal_to = self.program.equal.right
+        # Whole states make the other columns whole. With whole links HiGHS can round its bound up as well.
+        is_whole = np.zeros(len(self._is_open), bool)
+        is_whole[self.program.chosen] = is_whole[self.program.links.columns] = True
         found = milp(
             costs,
-            integrality=np.ones(len(costs)),
+            integrality=is_whole[self._is_open],
             bounds=(0, 1),
             constraints=[(equal, equal_to, equal_to), (at_least, self._right, math.inf)],
             options={"time_limit": self._seconds, "mip_rel_gap": 0.0},

@@ -1,4 +1,4 @@
-"""The routes to a best state besides elimination: two that prove one, and two that only look for one."""
+"""The routes to a best state by cuts and matchings, which prove it, and by searches, which do not."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -19,7 +19,8 @@ from torchloop.methods.boundary.states.beam import beam_search
 from torchloop.methods.exact.field_free import field_free_groups
 from torchloop.methods.route import Answer, Request, Route
 from torchloop.methods.search.cut import best_by_cut
-from torchloop.methods.search.local_moves import anneal, descend, recombine
+from torchloop.methods.search.local_moves import anneal, descend, merged, recombine
+from torchloop.methods.search.local_search import local_search
 from torchloop.methods.search.matching import best_by_matching
 from torchloop.methods.search.plan import dual
 from torchloop.methods.search.scores import rescaled, scored, softened
@@ -92,17 +93,34 @@ class Beam(Route):
         return scored(potentials, descend(potentials, reduce(partial(recombine, potentials), found)), False)
 
 
-class Annealing(Route):
-    name, queries = "annealing", ("most_likely",)
-    description = "a search with no proof, for the instances that no beam has served"
+class LocalSearch(Route):
+    name, queries, takes_many_states = "local_search", ("most_likely",), True
+    description = "exact moves in large windows, with no proof, unless a beam has found a state of spins"
 
     def serves(self, potentials: Potentials, request: Request, best: Answer) -> Tensor | bool:
-        """After a beam search, only the instances for which that found no possible state."""
-        is_missing = best.log_z == -math.inf
-        return bool(is_missing.all()) or not has_boundary(potentials.structure) or is_missing
+        """After a beam search on spins, only the instances for which that found no possible state."""
+        is_missing, structure = best.log_z == -math.inf, potentials.structure
+        return bool(is_missing.all()) or not (structure.is_binary and has_boundary(structure)) or is_missing
+
+    def improve(
+        self, potentials: Potentials, rows: Tensor, best: Answer, request: Request, context: Context
+    ) -> Solution:
+        start, own = None if best.states is None else best.states[rows].T[:, :, None], potentials.rows(rows)
+        return scored(own, local_search(own, start), False)
+
+
+class Annealing(Route):
+    name, queries, takes_many_states = "annealing", ("most_likely",), True
+    description = "moves of one variable at a time, with no proof"
+
+    def obstacle(self, structure: Structure, request: Request) -> str | None:
+        return "the local search does better, so it runs only when it is named"
+
+    def require(self, structure: Structure, request: Request) -> None:
+        """It serves every model."""
 
     def attempt(self, potentials: Potentials, request: Request, context: Context) -> Solution:
-        return scored(potentials, descend(potentials, anneal(potentials)), False)
+        return scored(potentials, descend(potentials, merged(potentials, anneal(potentials))), False)
 
 
 def missing_matching(structure: Structure) -> str | None:
