@@ -127,6 +127,13 @@ def test_a_grid_has_its_side_as_width_however_it_is_numbered(side):
     assert elimination_order(Plan(shuffled).structure).width == side
 
 
+@pytest.mark.parametrize(("rows", "columns"), [(12, 12), (13, 16), (20, 20)])
+def test_variables_on_a_lattices_edges_are_swept_along_a_side(rows, columns):
+    edges = np.random.default_rng(0).permutation(grid(rows, columns).scopes)
+    plan = Plan([np.flatnonzero((edges == vertex).any(1)).tolist() for vertex in range(rows * columns)])
+    assert elimination_order(plan.structure).width <= rows + 2
+
+
 def test_a_spider_web_is_swept_round_its_hub():
     assert elimination_order(spider_web(40).structure).width <= 19
 

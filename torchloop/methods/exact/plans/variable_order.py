@@ -54,12 +54,16 @@ def best_order(adjacency: Adjacency, sizes: Sizes = None) -> Order:
 def _order_component(adjacency: Adjacency, rising: dict[int, list[int]], far: int, sizes: Sizes) -> Order:
     levels = BreadthFirst(rising).tree(far)
     typical = 1.0 if sizes is None else statistics.fmean(math.log2(sizes[node]) for node in levels)
-    width = math.ceil(typical * _frontier_width(adjacency, levels))
+    frontier = _frontier_width(adjacency, levels)
+    straight = _straight_sweeps(adjacency, rising, levels) if frontier <= 3 * MAX_WIDTH else []
+    width = math.ceil(typical * min([frontier, *(_frontier_width(adjacency, order) for order in straight)]))
     best = Order(levels, width, math.inf)
     if best.width > MAX_WIDTH and len(levels) > 2 * _SAMPLE:
         part = set(BreadthFirst(rising).tree(levels[len(levels) // 2])[:_SAMPLE])
         if best_order({node: adjacency[node] & part for node in part}, sizes).width > MAX_WIDTH:
             return best
+    for order in straight:
+        best = _measure(adjacency, sizes, order, _cost(best.width, best.entries)) or best
     for tries, candidate in enumerate(_candidates(adjacency, levels), 1):
         best = _measure(adjacency, sizes, candidate, _cost(best.width, best.entries)) or best
         at_stake = best.entries if best.entries < math.inf else 0 if len(levels) > 1000 else math.inf
@@ -111,9 +115,9 @@ def _measure(adjacency: Adjacency, sizes: Sizes, order: Iterable[int], to_beat: 
 
 
 def _frontier_width(adjacency: Adjacency, order: list[int]) -> int:
-    reached, width = {order[0]}, 0
+    reached, width = set[int](), 0
     for done, node in enumerate(order, 1):
-        reached |= adjacency[node]
+        reached.update(adjacency[node], [node])
         width = max(width, len(reached) - done)
     return width
 
@@ -142,6 +146,50 @@ def _sweep(adjacency: Adjacency, root: int) -> Iterator[int]:
             for other in sorted(adjacency[node]):
                 if other not in age:
                     reach(other)
+
+
+def _straight_sweeps(
+    adjacency: Adjacency, rising: dict[int, list[int]], levels: list[int]
+) -> list[list[int]]:
+    """Sweeps along each side of a lattice, if its variables form triangles, as its edges do at a vertex.
+
+    The other sweeps advance diagonally from a corner, which cuts twice as many edges as a straight line does.
+    The variables on a straight line all have the same difference between their distances to two corners.
+    """
+    around = adjacency[levels[len(levels) // 2]]
+    if not any(around & adjacency[other] for other in around):
+        return []
+
+    def distances(root: int) -> dict[int, int]:
+        search = BreadthFirst(rising)
+        search.tree(root)
+        return search.depth
+
+    first, opposite = distances(levels[0]), distances(levels[-1])
+    apart = {node: min(first[node], opposite[node]) for node in levels}
+    between = distances(max(levels, key=apart.__getitem__))
+    third = distances(max(levels, key=lambda node: 2 * between[node] + apart[node]))
+    keys = (
+        {node: (third[node] - corner[node], direction * third[node]) for node in levels}
+        for corner in (first, opposite)
+        for direction in (1, -1)
+    )
+    return [list(_with_enclosed(adjacency, sorted(levels, key=key.__getitem__))) for key in keys]
+
+
+def _with_enclosed(adjacency: Adjacency, order: list[int]) -> Iterator[int]:
+    """``order``, with each variable moved up to the point where it adds no other to the boundary."""
+    unreached = {node: len(others) + 1 for node, others in adjacency.items()}  # counting the variable itself
+    reached, done = set[int](), set[int]()
+    for node in order:
+        ready = [node]
+        for new in sorted((adjacency[node] | {node}) - reached):
+            reached.add(new)
+            for other in (new, *adjacency[new]):
+                unreached[other] -= 1
+                ready += [other] * (not unreached[other])
+        yield from (each for each in dict.fromkeys(ready) if each not in done)
+        done.update(ready)
 
 
 def _least_fill(adjacency: Adjacency, generator: random.Random) -> Iterator[int]:
