@@ -31,12 +31,15 @@ def _unless_fixed(short: Callable[..., Any]) -> Callable[[Callable[..., Any]], A
         def either(*_: Any) -> Any:
             raise TypeError(f"{general.__name__} works on lanes, inside a kernel")
 
-        def choose(*kinds: Any) -> Any:
-            chosen = short if len(kinds[-1]) else general
-            return lambda *arguments: chosen(*arguments)
+        def if_fixed(*kinds: Any) -> Any:
+            return (lambda *arguments: short(*arguments)) if len(kinds[-1]) else None
 
-        subroutine(general)
-        overload(either, jit_options={"forceinline": True}, strict=False)(choose)
+        def otherwise(*kinds: Any) -> Any:
+            return None if len(kinds[-1]) else general
+
+        # Copying the general loops to every call as well would double the time that they take to compile.
+        overload(either, jit_options={"forceinline": True}, strict=False)(if_fixed)
+        overload(either, jit_options={"error_model": "numpy"}, strict=False)(otherwise)
         return either
 
     return decorate
