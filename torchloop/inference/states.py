@@ -140,8 +140,9 @@ def most_likely(
 
     Args:
         route: ``"auto"`` gives each instance the cheapest proof that applies, and otherwise searches. Or name
-            one of ``"elimination"``, ``"cut"``, ``"matching"``, ``"beam"``, ``"local_search"``,
-            ``"annealing"`` and ``"integer_program"``; an instance that it cannot serve is then flagged.
+            one of ``"elimination"``, ``"cut"``, ``"matching"``, ``"parity"``, ``"beam"``,
+            ``"local_search"``, ``"annealing"`` and ``"integer_program"``; an instance that it cannot serve is
+            then flagged.
         beam: how many partial states the beam search keeps.
         time_limit: the seconds that the integer program may spend on each instance that has no proof yet.
             Without it, ``"auto"`` gives the program 10 seconds in all, and only for instances with zeros

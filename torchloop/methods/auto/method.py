@@ -23,7 +23,15 @@ from torchloop.methods.exact.routes import Elimination, FieldFree
 from torchloop.methods.exact.states import fits
 from torchloop.methods.route import SUMS, Request, Route
 from torchloop.methods.search.integer_route import IntegerProgram, allowed_time
-from torchloop.methods.search.routes import Annealing, Beam, Cut, LocalSearch, Matching, missing_matching
+from torchloop.methods.search.routes import (
+    Annealing,
+    Beam,
+    Cut,
+    LocalSearch,
+    Matching,
+    Parity,
+    missing_matching,
+)
 from torchloop.planning.plan import Plan
 from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials
@@ -54,6 +62,7 @@ ROUTES = (
     *_BONDS[:3],
     FieldFree(raises_precision=True),
     *_BONDS[3:],
+    Parity(),
     Beam(),
     LocalSearch(),
     Annealing(),

@@ -1,4 +1,4 @@
-"""The routes to a best state by cuts and matchings, which prove it, and by searches, which do not."""
+"""Routes to a best state: cuts, matchings and listing, which prove it, and searches, which do not."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -22,6 +22,7 @@ from torchloop.methods.search.cut import best_by_cut
 from torchloop.methods.search.local_moves import anneal, descend, merged, recombine
 from torchloop.methods.search.local_search import local_search
 from torchloop.methods.search.matching import best_by_matching
+from torchloop.methods.search.parity import MOST_VARIABLES, best_by_listing
 from torchloop.methods.search.plan import dual
 from torchloop.methods.search.scores import rescaled, scored, softened
 from torchloop.planning.structure import Structure
@@ -73,6 +74,22 @@ class Matching(_OnHost):
 
     def attempt(self, potentials: Potentials, request: Request, context: Context) -> Solution:
         return _collected("matchings", potentials, _matchings(_as_ising(potentials), context))
+
+
+class Parity(Route):
+    name, queries = "parity", ("most_likely",)
+    description = "a proof, for the instances whose zeros are parity checks that few states pass"
+
+    def obstacle(self, structure: Structure, request: Request) -> str | None:
+        if structure.is_pairwise:
+            return "`plan` has no factor of three or more variables"
+        is_small = structure.num_variables <= MOST_VARIABLES
+        return None if is_small else f"`plan` has more than {MOST_VARIABLES:,} variables"
+
+    def attempt(self, potentials: Potentials, request: Request, context: Context) -> Solution:
+        host = potentials.map(lambda values: values.cpu().double())
+        found = ((row, best_by_listing(host.rows(slice(row, row + 1))), True) for row in range(len(host)))
+        return _collected("parity checks", potentials, found)
 
 
 class Beam(Route):
