@@ -105,7 +105,7 @@ def test_messages_are_a_warm_start_and_carry_no_evidence_over(engine):
         log_partition(each, BP(), return_messages=True, engine=engine) for each in (model, clamped)
     )
     assert cold.messages.shape == (2, 24 * 3)
-    assert (log_partition(model, BP(), start=cold.messages, engine=engine).iterations == 4).all()
+    assert (log_partition(model, BP(), start=cold.messages, engine=engine).iterations == 8).all()
     for start in (other.messages, 1e300 * noise(72), torch.full((72,), math.nan)):
         assert_close(log_partition(model, BP(), start=start, engine=engine).log_z, cold.log_z)
 

@@ -18,6 +18,7 @@ from torchloop.methods.base import Context
 from torchloop.methods.bp.bethe import bethe
 from torchloop.methods.bp.cpu import label_operations
 from torchloop.methods.bp.method import fixed_point_gradient
+from torchloop.methods.bp.phases import phase_values
 from torchloop.methods.bp.stopping import Sweeps
 from torchloop.methods.bp.sweeps import sweep
 from torchloop.potentials import LOG_ZERO, PottsPotentials
@@ -87,6 +88,11 @@ def test_rows_out_of_range_are_redone_and_leave_the_others_alone(form):
     assert torch.equal(found.messages[6:], sweep[CPU](mild, None, options).messages[6:])
     assert expected.messages.min() < math.log(1e-308)
     check_value_and_gradient(potentials, expected.messages)
+
+
+def test_the_values_of_the_phases_match_the_definition():
+    potentials = replace(batch("Potts"), weights=2 * noise(19, 18))
+    assert_close(phase_values[CPU](potentials), phase_values(potentials))
 
 
 def test_another_graph_batch_or_number_of_states_compiles_nothing():

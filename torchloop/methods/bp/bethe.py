@@ -20,7 +20,12 @@ def bethe(potentials: Potentials, messages: Tensor, correlate: bool) -> tuple[Te
     """``ln Z_BP`` ``[B]``, and the correlations ``[B, pairs]`` (``[B, 0]`` unless ``correlate``)."""
     structure = potentials.structure
     closed_form = isinstance(potentials, IsingPotentials) and structure.num_legs > 0
-    rows = cache_rows(messages, 4 * (structure.num_messages + structure.num_fields), _CACHE_BYTES)
+    numbers = (
+        structure.num_messages
+        + structure.num_fields
+        + (0 if structure.is_binary else potentials.weights.shape[1])
+    )
+    rows = cache_rows(messages, 4 * numbers, _CACHE_BYTES)
     parts = [
         (_ising if closed_form else _any_form)(
             potentials.rows(slice(first, first + rows)), messages[first : first + rows], correlate

@@ -227,7 +227,11 @@ def _patience(potentials: Potentials) -> int:
 def _unless_runaway(potentials: Potentials, found: FixedPoint) -> FixedPoint:
     if isinstance(potentials, IsingPotentials):
         return found
-    return found._replace(residual=found.residual.where(row_max(found.messages.abs()) < RUNAWAY, math.inf))
+    if not found.messages.numel():
+        return found
+    # With many states a message is the logarithm of a mean of weights, so it can only run downwards.
+    sizes = row_max(found.messages.abs()) if potentials.structure.is_binary else -found.messages.amin(1)
+    return found._replace(residual=found.residual.where(sizes < RUNAWAY, math.inf))
 
 
 def _choose(take_new: Tensor, new: FixedPoint, old: FixedPoint) -> FixedPoint:

@@ -15,6 +15,7 @@ from torchloop.methods.bp.fixed_point import Search
 from torchloop.methods.bp.linearised import attach
 from torchloop.methods.bp.stopping import FixedPoint
 from torchloop.methods.bp.zeros import supported
+from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials, beliefs
 from torchloop.status import Status
 
@@ -81,6 +82,14 @@ class BP(Method):
     @property
     def is_static(self) -> bool:
         return self.sweeps is not None or self.tol == 0
+
+    def numbers_per_row(self, structure: Structure, context: Context, order: int) -> int:
+        if structure.is_binary or order > 1:
+            return super().numbers_per_row(structure, context, order)
+        # A Potts model never has its K x K tables made, and a job that has tables makes room for them.
+        return (structure.num_messages + structure.num_fields) * (
+            24 if order else context.engine.numbers_per_leg
+        )
 
     def fixed_point(
         self, potentials: Potentials, context: Context, start: Tensor | None = None

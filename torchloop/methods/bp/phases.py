@@ -17,6 +17,7 @@ LEAST_NET_SHARE = 1 - 2 * _NEGATIVE_SHARE
 # In nats a variable. At a lattice's transition, where it is worst, ``phase_values`` is about 0.05 too low.
 _MARGIN = 0.1
 _STRONG = 50.0  # what a zero in a table counts as
+LEAST_SHARE = 1e-30  # of one variable in a phase's weight
 
 
 @Operation
@@ -68,8 +69,8 @@ def phase_values(potentials: PottsPotentials) -> Tensor:
     pull = potentials.structure.legs.sum(potentials.weights.repeat_interleave(2, 1))[..., None]
     peaks, shares = pull.clamp(min=0), potentials.log_unary.exp()
     total = shares.sum(2, keepdim=True)
-    away = (-peaks).clamp_(min=-_STRONG).exp_()
-    logs = shares.mul_((pull - peaks).exp_().sub_(away)).add_(total * away).clamp_(min=1e-30).log_()
+    away = (-peaks).exp_()
+    logs = shares.mul_((pull - peaks).exp_().sub_(away)).add_(total * away).clamp_(min=LEAST_SHARE).log_()
     return logs.sum(1) + (peaks - pull / 2).sum(1) + potentials.offset[:, None]
 
 

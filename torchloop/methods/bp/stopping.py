@@ -8,6 +8,7 @@ from torch import Tensor
 
 # Sweeps between convergence checks. Every engine checks at the same sweeps, so all stop at the same point.
 CHECK_INTERVAL = 4
+LABEL_CHECK_INTERVAL = 8  # With many states a check costs a kernel about three sweeps.
 # An instance has stalled when a whole ``patience`` of sweeps did not shrink its best residual by this factor.
 STALL_FACTOR = 0.5
 
@@ -22,7 +23,7 @@ class Sweeps:
     damping: float = 0.0
     seed: int = 0
     fixed: bool = False  # run exactly max_iter sweeps and read nothing back
-    patience: int = 0  # a multiple of CHECK_INTERVAL; 0 never gives up
+    patience: int = 0  # a multiple of the check interval; 0 never gives up
 
     @property
     def limits(self) -> tuple[float, int, int, bool]:

@@ -14,7 +14,13 @@ from torchloop.methods.bp.pairwise import (
     PairwiseUpdates,
     fits_ratios,
 )
-from torchloop.methods.bp.stopping import CHECK_INTERVAL, STALL_FACTOR, FixedPoint, Sweeps
+from torchloop.methods.bp.stopping import (
+    CHECK_INTERVAL,
+    LABEL_CHECK_INTERVAL,
+    STALL_FACTOR,
+    FixedPoint,
+    Sweeps,
+)
 from torchloop.methods.bp.updates import TableUpdates
 from torchloop.potentials import IsingPotentials, LabelPotentials, Potentials, beliefs
 
@@ -93,8 +99,9 @@ def _run(updates: PairwiseUpdates | TableUpdates, potentials: Potentials, option
     found = _blank(potentials)
     rows = torch.arange(len(potentials), device=found.residual.device)
     best = earlier_best = torch.full_like(found.residual, math.inf)
-    for first in range(0, options.max_iter, CHECK_INTERVAL):
-        done = min(first + CHECK_INTERVAL, options.max_iter)
+    interval = CHECK_INTERVAL if potentials.structure.is_binary else LABEL_CHECK_INTERVAL
+    for first in range(0, options.max_iter, interval):
+        done = min(first + interval, options.max_iter)
         residual = updates.run(first, done)
         go_on = (residual > options.tol) & (done < options.max_iter)
         best = torch.minimum(best, residual)

@@ -36,9 +36,9 @@ ROW, DONE, BEST, EARLIER_BEST, RESIDUAL, LANE_FIELDS = range(6)
 
 
 @subroutine
-def is_checked(done: int, limits: Any) -> bool:
+def is_checked(done: int, limits: Any, interval: int = CHECK_INTERVAL) -> bool:
     _, max_iter, _, fixed = limits
-    return done == max_iter or (done % CHECK_INTERVAL == 0 and not fixed)
+    return done == max_iter or (done % interval == 0 and not fixed)
 
 
 @subroutine

@@ -28,6 +28,7 @@ from torchloop.methods.bp.cpu.label_cavities import (
     sum_others,
 )
 from torchloop.methods.bp.cpu.label_wiring import FIRST_ENTRY, OTHER_STATES, OWN_STATES
+from torchloop.methods.bp.phases import LEAST_SHARE
 
 _LEAST_LOG_MESSAGE = math.log(LEAST_MESSAGE)
 
@@ -72,7 +73,7 @@ def bethe_labels(
                         belief[state] *= message[state]
                 total, degree = if_greater(excess, 0.0, math.nan, total), degree + 1
             sources, slots = pointer(wiring.legs, port), (held, floors, scales, spare)
-            least, norm = cavities(sources, pointer(targets, port), ports, bias, slots, states)
+            least, norm = cavities(sources, pointer(targets, port), ports, bias, states, slots)
             total = if_greater(least, LEAST_SUM, total + (1 - degree) * log(norm), math.nan)
             for state in range(states if wanted else 0):
                 belief[state] *= (1 - degree) / norm
@@ -131,3 +132,38 @@ def _table_edge(table: Any, two: Any, beliefs: Any, rows: int, columns: int, wan
             beliefs[0][row] += share
             beliefs[1][column] += share
     return norm
+
+
+@kernel
+def weigh_phases(token: Any, counter: Any, scratch: Any, ends: Any, inputs: Any, values: Any) -> None:
+    """``phase_values`` without the offset. Scratch: couplings, fields, pulls [N], products [K], sums [K]."""
+    nothing, width, states = zero(token), len(token), values.shape[1]
+    couplings, fields, pulls, products, sums = buffers(scratch, nothing)
+    variables = inputs[1].shape[1] // states
+    while True:
+        first, count = next_block(counter, width, len(values))
+        if count == 0:
+            return
+        load_rows(inputs[0], first, count, couplings, nothing)
+        load_rows(inputs[1], first, count, fields, nothing)
+        for variable in range(variables):
+            pulls[variable] = nothing
+        for leg in range(len(ends)):
+            pulls[ends[leg]] += couplings[leg >> 1]
+        for state in range(states):
+            products[state], sums[state] = nothing + 1.0, nothing
+        common = nothing
+        for variable in range(variables):
+            shares, total = pointer(fields, variable * states), nothing
+            for state in range(states):
+                shares[state] = exp(maximum(shares[state], -300.0))
+                total += shares[state]
+            agree, differ = potts_weights(pulls[variable])
+            common += 0.5 * abs(pulls[variable])
+            for state in range(states):
+                products[state] *= maximum(shares[state] * (agree - differ) + total * differ, LEAST_SHARE)
+                if variable % 8 == 7 or variable == variables - 1:  # Eight such factors stay in range.
+                    products[state], sums[state] = nothing + 1.0, sums[state] + log(products[state])
+        for state in range(states):
+            sums[state] += common
+        store_rows(sums, values, first, count)

@@ -5,7 +5,7 @@ A row whose numbers leave the range in which that is accurate is marked with NaN
 
 from typing import Any
 
-from torchloop.kernels.lanes import exp, if_greater, maximum, minimum, pointer, subroutine
+from torchloop.kernels.lanes import exp, if_greater, maximum, minimum, pointer, subroutine, unrollable
 from torchloop.potentials.beliefs import RULED_OUT
 
 # ``ATTRACTIVE`` is a Potts model whose couplings are not so negative that ``1 + (e^J - 1) q`` loses digits.
@@ -27,16 +27,23 @@ def potts_weights(coupling: Any) -> tuple[Any, Any]:
     return bias_of(minimum(coupling, 0.0)), exp(minimum(-coupling, 0.0))
 
 
-@subroutine
-def cavities(sources: Any, targets: Any, ports: int, bias: Any, slots: Any, states: int) -> tuple[Any, Any]:
+@unrollable
+def cavities(sources: Any, targets: Any, ports: int, bias: Any, states: int, slots: Any) -> tuple[Any, Any]:
     """For each port of a variable, write its ``bias`` times the other ports' messages into the port's target.
 
     The message in a slot is ``floors[slot] + scales[slot] * held[slot, state]``. A target's scale becomes the
     sum of its cavity, and may be a source too. Returns the least such sum, and the sum of the belief.
     """
-    held, floors, scales, spare = slots
     if ports == 4:
-        return _four_cavities(sources, targets, bias, held, floors, scales, states)
+        return _four_cavities(sources, targets, bias, states, slots)
+    return _many_cavities(sources, targets, ports, bias, states, slots)
+
+
+@subroutine
+def _many_cavities(
+    sources: Any, targets: Any, ports: int, bias: Any, states: int, slots: Any
+) -> tuple[Any, Any]:
+    held, floors, scales, spare = slots
     total, outside = spare, pointer(spare, states)
     for state in range(states):
         total[state] = bias[state]
@@ -53,17 +60,16 @@ def cavities(sources: Any, targets: Any, ports: int, bias: Any, slots: Any, stat
                 own *= floors[slot] + scales[slot] * held[slot * states + state]
             outside[state] = total[state] / maximum(own, 1e-300)
         lowest, belief = _four_cavities(
-            pointer(sources, first), pointer(targets, first), outside, held, floors, scales, states
+            pointer(sources, first), pointer(targets, first), outside, states, slots
         )
         least = minimum(least, lowest)
     return least, belief
 
 
-@subroutine
-def _four_cavities(
-    sources: Any, targets: Any, bias: Any, held: Any, floors: Any, scales: Any, states: int
-) -> tuple[Any, Any]:
+@unrollable
+def _four_cavities(sources: Any, targets: Any, bias: Any, states: int, slots: Any) -> tuple[Any, Any]:
     """Four at once fit in the registers, and need no division."""
+    held, floors, scales, _ = slots
     i, j, k, m = sources[0], sources[1], sources[2], sources[3]
     floor_a, floor_b, floor_c, floor_d = floors[i], floors[j], floors[k], floors[m]
     scale_a, scale_b, scale_c, scale_d = scales[i], scales[j], scales[k], scales[m]

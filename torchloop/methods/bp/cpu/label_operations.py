@@ -4,15 +4,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchloop.kernels.dispatch import CPU
 from torchloop.kernels.launch import as_array, launch, unsigned
 from torchloop.methods.base import Context, Method
 from torchloop.methods.bp.bethe import bethe
 from torchloop.methods.bp.cpu.ising_sweeps import LANE_FIELDS
-from torchloop.methods.bp.cpu.label_beliefs import bethe_labels
+from torchloop.methods.bp.cpu.label_beliefs import bethe_labels, weigh_phases
 from torchloop.methods.bp.cpu.label_cavities import ATTRACTIVE, REPULSIVE, TABLES
 from torchloop.methods.bp.cpu.label_sweeps import sweep_labels
 from torchloop.methods.bp.cpu.label_wiring import label_wiring, num_slots
 from torchloop.methods.bp.method import fixed_point_gradient
+from torchloop.methods.bp.phases import phase_values
 from torchloop.methods.bp.stopping import FixedPoint, Sweeps
 from torchloop.methods.bp.sweeps import sweep
 from torchloop.methods.bp.zeros import supported
@@ -82,6 +84,18 @@ def label_gradient(
         for whole, values in zip(results, redone, strict=True):
             whole[rows] = values
     return results
+
+
+@phase_values.register(CPU)
+def _phase_values(potentials: PottsPotentials) -> Tensor:
+    structure, states = potentials.structure, potentials.structure.max_states
+    memory = [structure.num_pairs, structure.num_fields, structure.num_variables, states, states]
+    inputs, values = (
+        (as_array(potentials.weights), as_array(potentials.fields)),
+        np.empty((len(potentials), states)),
+    )
+    launch(weigh_phases, len(values), structure.num_fields // 8, memory, structure.legs.index, inputs, values)
+    return torch.from_numpy(values) + potentials.offset[:, None]
 
 
 def _beliefs(potentials: Potentials, messages: Tensor, wants_gradient: bool) -> tuple[Tensor, ...]:

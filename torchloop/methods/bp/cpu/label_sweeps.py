@@ -25,6 +25,7 @@ from torchloop.kernels.lanes import (
     scatter,
     store,
     subroutine,
+    unrollable,
     zero,
 )
 from torchloop.methods.bp.cpu.ising_sweeps import DONE, RESIDUAL, ROW, begin, has_ended, is_checked
@@ -46,6 +47,7 @@ from torchloop.methods.bp.cpu.label_wiring import (
     OWN_STATES,
     OWN_STRIDE,
 )
+from torchloop.methods.bp.stopping import LABEL_CHECK_INTERVAL
 
 # What ``_load`` makes of a logarithm.
 _BIAS, _AGREE, _DIFFER = range(3)
@@ -65,7 +67,7 @@ def sweep_labels(
             memory[index][position] = nothing + (0.0 if index == 1 else 1.0)
     for lane in range(width):
         state[ROW * width + lane], state[DONE * width + lane] = -1, 0
-    exhausted = False
+    exhausted, is_plain = False, damping == 0 and not parallel
     while True:
         busy = measure = keep = refilled = False
         for lane in range(width):
@@ -84,25 +86,32 @@ def sweep_labels(
             if state[ROW * width + lane] >= 0:
                 state[DONE * width + lane] += 1
                 done, busy = int(state[DONE * width + lane]), True
-                measure, keep = measure or is_checked(done, limits), keep or is_checked(done + 1, limits)
+                measure, keep = (
+                    measure or is_checked(done, limits, LABEL_CHECK_INTERVAL),
+                    keep or is_checked(done + 1, limits, LABEL_CHECK_INTERVAL),
+                )
         if not busy:
             return
         if refilled:  # A lane ends only at a check, so the other lanes' messages are all stored.
             sweeps = gather(state, DONE * width, 1, width, nothing)
-            if not len(start):
-                for position in range(messages.shape[1]):
+            if is_plain and form == ATTRACTIVE and not len(start) and limits[1] > 1:
+                _first_replies(wiring, sweeps, states, memory)
+            else:
+                for position in range(0 if len(start) else messages.shape[1]):
                     memory[0][position] = if_equal(sweeps, 1.0, 1.0, memory[0][position])
-            for visit in range(len(wiring.variables)):
-                _reply(wiring, visit, wiring.legs, memory, form, states)
-        if not (measure or keep or parallel or damping != 0):
-            for visit in range(len(wiring.variables)):
-                _reply(wiring, visit, wiring.inbox, memory, form, states)
+                _replies(wiring, wiring.legs, form, states, memory)
+        if is_plain and not (measure or keep):
+            _replies(wiring, wiring.inbox, form, states, memory)
             continue
         residual = _stored_sweep(wiring, memory, settings, measure, nothing)
         scatter(state, RESIDUAL * width, 1, width, residual)
         for lane in range(width):
             row, done = int(state[ROW * width + lane]), int(state[DONE * width + lane])
-            if row >= 0 and is_checked(done, limits) and has_ended(state, lane, width, limits):
+            if (
+                row >= 0
+                and is_checked(done, limits, LABEL_CHECK_INTERVAL)
+                and has_ended(state, lane, width, limits)
+            ):
                 _store(scratch[0], lane, width, messages, row)
                 iterations[row], residuals[row] = done, state[RESIDUAL * width + lane]
                 state[ROW * width + lane] = -1
@@ -133,32 +142,52 @@ def _stored_sweep(wiring: Any, memory: Any, settings: Any, measure: bool, nothin
                 rise, fall = maximum(rise, change), minimum(fall, change)
                 received[state] = message if damping == 0 else message * exp(-damping * log(change))
         if not parallel:
-            least = _reply(wiring, visit, wiring.legs, memory, form, states)
+            least = _reply(wiring, visit, wiring.legs, form, states, memory)
             spoiled = if_greater(least, LEAST_SUM, spoiled, math.nan)
-    for visit in range(len(wiring.variables) if parallel else 0):
-        least = _reply(wiring, visit, wiring.legs, memory, form, states)
-        spoiled = if_greater(least, LEAST_SUM, spoiled, math.nan)
+    if parallel:
+        spoiled = _replies(wiring, wiring.legs, form, states, memory)
     return log(maximum(rise, 1.0 / fall)) + if_greater(faintest, LEAST_MESSAGE, spoiled, math.nan)
 
 
 @subroutine
-def _reply(wiring: Any, visit: int, sources: Any, memory: Any, form: int, states: int) -> Any:
+def _first_replies(wiring: Any, sweeps: Any, states: int, memory: Any) -> None:
+    """The Potts replies to uniform messages, in the lanes whose coming sweep is their first."""
+    held, floors, scales, _, biases, agreeing, differing = memory
+    for edge in range(len(wiring.last_ends)):
+        slot, total = len(wiring.tables) + 2 + edge, sweeps * 0.0
+        bias, cavity = pointer(biases, wiring.last_ends[edge] * states), pointer(held, slot * states)
+        for state in range(states):
+            cavity[state], total = if_equal(sweeps, 1.0, bias[state], cavity[state]), total + bias[state]
+        floors[slot] = differing[edge]
+        scales[slot] = if_equal(sweeps, 1.0, quotient(agreeing[edge] - differing[edge], total), scales[slot])
+
+
+@subroutine
+def _replies(wiring: Any, sources: Any, form: int, states: int, memory: Any) -> Any:
+    """Every variable replies in turn. Returns 0, or NaN in a lane whose numbers are out of range."""
+    spoiled = memory[1][0]  # the floor of a stored message, which is 0
+    for visit in range(len(wiring.variables)):
+        spoiled = if_greater(
+            _reply(wiring, visit, sources, form, states, memory), LEAST_SUM, spoiled, math.nan
+        )
+    return spoiled
+
+
+@unrollable
+def _reply(wiring: Any, visit: int, sources: Any, form: int, states: int, memory: Any) -> Any:
     """Send a variable's replies to the messages in the slots ``sources``. Returns the least cavity's sum."""
     held, floors, scales, spare, biases, weights, differing = memory
-    first, stop, bias = (
-        wiring.ports[visit],
-        wiring.ports[visit + 1],
-        pointer(biases, wiring.variables[visit] * states),
-    )
-    targets = pointer(wiring.outbox, first)
-    least, _ = cavities(pointer(sources, first), targets, stop - first, bias, memory[:4], states)
-    for port in range(first, stop):
-        leg, slot = wiring.legs[port], wiring.outbox[port]
+    first, ports = wiring.ports[visit], int(wiring.ports[visit + 1] - wiring.ports[visit])
+    legs, targets = pointer(wiring.legs, first), pointer(wiring.outbox, first)
+    bias = pointer(biases, wiring.variables[visit] * states)
+    least, _ = cavities(pointer(sources, first), targets, ports, bias, states, (held, floors, scales, spare))
+    for port in range(ports):
+        leg, slot = legs[port], targets[port]
         if leg == len(wiring.tables):
             break
         if form == ATTRACTIVE:
-            floors[slot] = differing[leg >> 1]
-            scales[slot] = quotient(weights[leg >> 1] - differing[leg >> 1], scales[slot])
+            floor = floors[slot] = differing[leg >> 1]
+            scales[slot] = quotient(weights[leg >> 1] - floor, scales[slot])
             continue
         cavity, scales[slot] = pointer(held, slot * states), 1.0 / scales[slot]
         if form == REPULSIVE:
@@ -166,19 +195,19 @@ def _reply(wiring: Any, visit: int, sources: Any, memory: Any, form: int, states
             for state in range(states):
                 cavity[state] = weights[leg >> 1] * cavity[state] + differing[leg >> 1] * spare[state]
         else:
-            _through_table(wiring.tables, leg, weights, cavity, spare, states)
+            _through_table(pointer(wiring.tables, 5 * leg), weights, cavity, spare, states)
     return least
 
 
 @subroutine
-def _through_table(walks: Any, leg: int, tables: Any, cavity: Any, spare: Any, states: int) -> None:
+def _through_table(walk: Any, tables: Any, cavity: Any, spare: Any, states: int) -> None:
     """Replace ``cavity`` by its product with the edge's table."""
-    own_stride, other_stride = walks[leg, OWN_STRIDE], walks[leg, OTHER_STRIDE]
+    own_stride, other_stride = walk[OWN_STRIDE], walk[OTHER_STRIDE]
     for state in range(states):
         spare[state], cavity[state] = cavity[state], cavity[state] * 0.0
-    for own in range(walks[leg, OWN_STATES]):
-        line, weight = pointer(tables, walks[leg, FIRST_ENTRY] + own * own_stride), spare[own]
-        for other in range(walks[leg, OTHER_STATES]):
+    for own in range(walk[OWN_STATES]):
+        line, weight = pointer(tables, walk[FIRST_ENTRY] + own * own_stride), spare[own]
+        for other in range(walk[OTHER_STATES]):
             cavity[other] += weight * line[other * other_stride]
 
 

@@ -27,6 +27,7 @@ class LabelWiring(NamedTuple):
     inbox: np.ndarray  # port -> the slot in which its next message waits
     outbox: np.ndarray  # port -> the slot for its reply
     tables: np.ndarray  # [legs, 5]: how to walk the edge's table from this end
+    last_ends: np.ndarray  # edge -> the end that a sweep visits later
 
 
 def num_slots(structure: Structure, parallel: bool) -> int:
@@ -50,4 +51,5 @@ def label_wiring(structure: Structure, parallel: bool) -> LabelWiring:
         (rows, columns), own = group.shape, tables[group.legs].reshape(-1, 2, 5)
         own[:, :, FIRST_ENTRY] = group.entries.start + rows * columns * np.arange(len(group))[:, None]
         own[:, :, OWN_STATES:] = (rows, columns, columns, 1), (columns, 1, rows, columns)
-    return LabelWiring(*unsigned(variables, np.cumsum([0, *counts]), legs, inbox, outbox), tables)
+    last_ends = variables[np.argsort(variables)[structure.edges].max(1)]
+    return LabelWiring(*unsigned(variables, np.cumsum([0, *counts]), legs, inbox, outbox), tables, last_ends)
