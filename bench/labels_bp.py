@@ -20,7 +20,8 @@ from bench.peers.entrants import SWEEPS, Entrant, Skipped, ours, pgmax_seconds, 
 from torchloop import BP, Potts, log_partition
 from torchloop.generators import grid
 
-SIDE, FOR_TORCH, FOR_PGMAX, LEAST_RATIO = 16, 256, 8, 10
+SIDE, LEAST_RATIO = 16, 10
+FOR_TORCH, FOR_PGMAX = 256, {5: 64, 21: 8}  # the instances that the peers get
 # Labels -> the signal, the noise and the largest coupling.
 FAMILIES = {5: (1.0, 1.0, 2.4), 21: (2.0, 1.5, 4.0)}
 OURS, PLAIN, PGMAX = "torchloop BP()", f"PyTorch BP, {SWEEPS} sweeps", f"PGMax BP, {SWEEPS} sweeps"
@@ -52,7 +53,7 @@ def compare(report: Report, labels: int, options: argparse.Namespace) -> None:
     times = {name: seconds / entered[name].count for name, (seconds, _) in timed.items()}
     print(f"\n{labels} labels, best of {options.repeats}")
     try:
-        times[PGMAX] = pgmax_seconds(first(model, FOR_PGMAX), options.pgmax_python, options.repeats)
+        times[PGMAX] = pgmax_seconds(first(model, FOR_PGMAX[labels]), options.pgmax_python, options.repeats)
     except Skipped as reason:
         report.row(f"{PGMAX:34}skipped, {reason}", labels=labels, name=PGMAX, skipped=str(reason))
     print(f"{'':34}{'µs/instance':>13}{'time / ours':>13}{'settled':>9}")

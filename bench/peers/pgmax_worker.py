@@ -37,7 +37,7 @@ def main() -> None:
     @jax.vmap
     def run(coupling: jax.Array, field: jax.Array) -> jax.Array:
         arrays = bp.init(
-            log_potentials_updates={pairs: coupling[:, None] * table.ravel()},
+            log_potentials_updates={pairs: coupling[:, None, None] * table},
             evidence_updates={variables: field if is_potts else field[:, None] * signs},
         )
         arrays = bp.run(arrays, num_iters=sweeps, damping=0.0, temperature=1.0)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import networkx as nx
 import pytest
@@ -13,7 +14,7 @@ from tests.labels.test_bp import noise
 from tests.oracles import random_potts
 from torchloop import BP, Plan, log_partition
 from torchloop.generators import grid
-from torchloop.kernels.dispatch import CPU, TORCH
+from torchloop.kernels.dispatch import CPU, CUDA, TORCH
 from torchloop.methods.base import Context
 from torchloop.methods.bp.bethe import bethe
 from torchloop.methods.bp.cpu import label_operations
@@ -99,9 +100,28 @@ def test_another_graph_batch_or_number_of_states_compiles_nothing():
     kernels = label_operations.sweep_labels, label_operations.bethe_labels
     log_partition(random_potts(grid(3), 3, (2,)), BP(), engine="fused")
     before = [len(kernel.signatures) for kernel in kernels]
-    for model in (random_potts(grid(4), 21, (9,)), random_potts(nx.wheel_graph(8), 4, compatibility=True)):
+    for model in (random_potts(grid(8), 21), random_potts(nx.wheel_graph(8), 4, compatibility=True)):
         assert log_partition(model, BP(), engine="fused").ok.all()
     assert [len(kernel.signatures) for kernel in kernels] == before and all(before)
+
+
+def test_one_lane_gives_what_eight_do(monkeypatch):
+    potentials, options = batch("Potts", 3), OPTIONS["sequential"]
+    expected = sweep[CPU](potentials, None, options)
+    monkeypatch.setattr(label_operations, "launch", partial(label_operations.launch, lanes=1))
+    assert_close(sweep[CPU](potentials, None, options), expected, rtol=0, atol=1e-12)
+    check_value_and_gradient(potentials, expected.messages)
+
+
+@pytest.mark.parametrize("form", ["Potts", "tables"])
+def test_the_cuda_engine_leaves_many_states_to_the_definitions(form):
+    pytest.importorskip("triton")
+    potentials, seeds = batch(form, 2), noise(2, 2)
+    found, expected = (BP().solve(potentials, Context(engine)) for engine in (CUDA, TORCH))
+    assert torch.equal(found.log_z, expected.log_z) and not found.status.any()
+    assert_close(
+        *(BP().gradient(potentials, found.messages, Context(engine), seeds) for engine in (CUDA, TORCH))
+    )
 
 
 def test_the_benchmarks_peer_computes_the_same_value():

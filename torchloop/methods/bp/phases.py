@@ -14,7 +14,7 @@ from torchloop.support.indexing import row_max, select
 # Of the couplings' weight: about where BP on a lattice stops having a ferromagnetic phase.
 _NEGATIVE_SHARE = 0.22
 LEAST_NET_SHARE = 1 - 2 * _NEGATIVE_SHARE
-# In nats a variable. At a lattice's transition, where it is worst, ``phase_values`` is about 0.05 too low.
+# In nats for each variable. At the three-state lattice's transition, ``phase_values`` is about 0.05 too low.
 _MARGIN = 0.1
 _STRONG = 50.0  # what a zero in a table counts as
 LEAST_SHARE = 1e-30  # of one variable in a phase's weight

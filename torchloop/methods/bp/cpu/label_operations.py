@@ -1,11 +1,13 @@
 """Launching BP's kernels for many states. The definitions take other graphs, and the rows out of range."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchloop.kernels.dispatch import CPU
-from torchloop.kernels.launch import as_array, launch, unsigned
+from torchloop.kernels.launch import WIDTH, as_array, launch, unsigned
 from torchloop.methods.base import Context, Method
 from torchloop.methods.bp.bethe import bethe
 from torchloop.methods.bp.cpu.ising_sweeps import LANE_FIELDS
@@ -21,6 +23,20 @@ from torchloop.methods.bp.zeros import supported
 from torchloop.potentials import Potentials, PottsPotentials
 
 _LEAST_ATTRACTIVE = -3.0  # the coupling at which the quicker form has lost a digit
+# ``launch`` runs a few rows one at a time if their size is above the first, with a kernel compiled for that.
+# That repays the compiler only for an instance that needs more numbers than the second.
+_SIZE_FOR_LANES, _HUGE = 2000, 1 << 21
+
+
+def _launch(kernel: Any, rows: int, memory: list[int], *arguments: Any) -> None:
+    size = sum(memory)
+    launch(
+        kernel,
+        rows,
+        size if size > _HUGE or rows >= WIDTH else min(size, _SIZE_FOR_LANES),
+        memory,
+        *arguments,
+    )
 
 
 def _is_covered(potentials: Potentials) -> bool:
@@ -52,7 +68,7 @@ def _sweep_in_form(potentials: Potentials, start: Tensor | None, options: Sweeps
     inputs = tuple(map(as_array, (weights, fields, fields[:0] if start is None else start)))
     outputs = np.empty((count, size)), np.empty(count, np.int64), np.empty(count)
     settings = options.limits, float(options.damping), parallel, form, states
-    launch(sweep_labels, count, size, memory, label_wiring(structure, parallel), inputs, settings, outputs)
+    _launch(sweep_labels, count, memory, label_wiring(structure, parallel), inputs, settings, outputs)
     found = FixedPoint(*map(torch.from_numpy, outputs))
     if len(rows := (~found.residual.isfinite()).nonzero()[:, 0]):
         redone = sweep(potentials.rows(rows), None if start is None else start[rows], options)
@@ -94,7 +110,7 @@ def _phase_values(potentials: PottsPotentials) -> Tensor:
         (as_array(potentials.weights), as_array(potentials.fields)),
         np.empty((len(potentials), states)),
     )
-    launch(weigh_phases, len(values), structure.num_fields // 8, memory, structure.legs.index, inputs, values)
+    _launch(weigh_phases, len(values), memory, structure.legs.index, inputs, values)
     return torch.from_numpy(values) + potentials.offset[:, None]
 
 
@@ -108,5 +124,5 @@ def _beliefs(potentials: Potentials, messages: Tensor, wants_gradient: bool) -> 
     outputs = np.empty(count), np.empty((rows, structure.num_fields)), np.empty((rows, weights))
     (targets,) = unsigned(wiring.legs + (wiring.legs == structure.num_legs))
     settings = isinstance(potentials, PottsPotentials), states, structure.legs.index, targets
-    launch(bethe_labels, count, structure.num_messages // 4, memory, wiring, inputs, settings, outputs)
+    _launch(bethe_labels, count, memory, wiring, inputs, settings, outputs)
     return tuple(map(torch.from_numpy, outputs))
