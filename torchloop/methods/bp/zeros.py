@@ -18,7 +18,7 @@ def supported(potentials: Potentials, context: Context) -> Potentials:
     if not isinstance(potentials, LabelPotentials) or not potentials.weights.numel():
         return potentials
     structure, weights = potentials.structure, potentials.weights
-    if not context.static and weights.amin() > RULED_OUT:
+    if (context.engine.is_on_host or not context.static) and weights.amin() > RULED_OUT:
         return potentials
     allowed, nonzero = potentials.log_unary > RULED_OUT, weights > RULED_OUT
     if isinstance(potentials, PottsPotentials):

@@ -110,7 +110,7 @@ def sweep_ising(
         for lane in range(width):
             row, done = int(state[ROW * width + lane]), int(state[DONE * width + lane])
             if row >= 0 and is_checked(done, limits) and has_ended(state, lane, width, limits):
-                _store(scratch[current], lane, width, messages, row)
+                store_logs(scratch[current], lane, width, messages, row, 0.5)
                 iterations[row], residuals[row] = done, state[RESIDUAL * width + lane]
                 state[ROW * width + lane] = -1
 
@@ -183,8 +183,8 @@ def _load_messages(
 
 
 @subroutine
-def _store(source: Any, lane: int, width: int, messages: Any, row: int) -> None:
-    """``log(x) / 2`` of one lane into one row. The lane is left with uniform messages, for the next row."""
+def store_logs(source: Any, lane: int, width: int, messages: Any, row: int, scale: float) -> None:
+    """``scale * log(x)`` of one lane into one row. The lane is left with uniform messages, for the next."""
     count, nothing = messages.shape[1], zero(messages)
     step = num_lanes(nothing)
     whole = count - count % step
@@ -192,8 +192,8 @@ def _store(source: Any, lane: int, width: int, messages: Any, row: int) -> None:
         prefetch(messages, (row + 1) * count + first)
         ratios = gather(source, first * width + lane, width, step, nothing)
         scatter(source, first * width + lane, width, step, nothing + 1.0)
-        store(messages, row * count + first, 0.5 * log(ratios))
+        store(messages, row * count + first, scale * log(ratios))
     if whole < count:
         ratios = gather(source, whole * width + lane, width, count - whole, nothing)
         scatter(source, whole * width + lane, width, count - whole, nothing + 1.0)
-        scatter(messages, row * count + whole, 1, count - whole, 0.5 * log(ratios))
+        scatter(messages, row * count + whole, 1, count - whole, scale * log(ratios))

@@ -23,12 +23,19 @@ from torchloop.kernels.lanes import (
     pointer,
     quotient,
     scatter,
-    store,
     subroutine,
     unrollable,
     zero,
 )
-from torchloop.methods.bp.cpu.ising_sweeps import DONE, RESIDUAL, ROW, begin, has_ended, is_checked
+from torchloop.methods.bp.cpu.ising_sweeps import (
+    DONE,
+    RESIDUAL,
+    ROW,
+    begin,
+    has_ended,
+    is_checked,
+    store_logs,
+)
 from torchloop.methods.bp.cpu.label_cavities import (
     ATTRACTIVE,
     LEAST_MESSAGE,
@@ -93,12 +100,9 @@ def sweep_labels(
         if not busy:
             return
         if refilled:  # A lane ends only at a check, so the other lanes' messages are all stored.
-            sweeps = gather(state, DONE * width, 1, width, nothing)
             if is_plain and form == ATTRACTIVE and not len(start) and limits[1] > 1:
-                _first_replies(wiring, sweeps, states, memory)
+                _first_replies(wiring, gather(state, DONE * width, 1, width, nothing), states, memory)
             else:
-                for position in range(0 if len(start) else messages.shape[1]):
-                    memory[0][position] = if_equal(sweeps, 1.0, 1.0, memory[0][position])
                 _replies(wiring, wiring.legs, form, states, memory)
         if is_plain and not (measure or keep):
             _replies(wiring, wiring.inbox, form, states, memory)
@@ -112,7 +116,7 @@ def sweep_labels(
                 and is_checked(done, limits, LABEL_CHECK_INTERVAL)
                 and has_ended(state, lane, width, limits)
             ):
-                _store(scratch[0], lane, width, messages, row)
+                store_logs(scratch[0], lane, width, messages, row, 1.0)
                 iterations[row], residuals[row] = done, state[RESIDUAL * width + lane]
                 state[ROW * width + lane] = -1
 
@@ -224,16 +228,3 @@ def _load(source: Any, row: int, target: Any, lane: int, width: int, kind: int) 
             scatter(target, first * width + lane, width, step, values)
         else:
             scatter(target, first * width + lane, width, size, values)
-
-
-@subroutine
-def _store(source: Any, lane: int, width: int, messages: Any, row: int) -> None:
-    """The logarithms of one lane into one row."""
-    count, nothing = messages.shape[1], zero(messages)
-    step = num_lanes(nothing)
-    whole = count - count % step
-    for first in range(0, whole, step):
-        store(messages, row * count + first, log(gather(source, first * width + lane, width, step, nothing)))
-    if whole < count:
-        rest = gather(source, whole * width + lane, width, count - whole, nothing)
-        scatter(messages, row * count + whole, 1, count - whole, log(rest))

@@ -52,4 +52,5 @@ def label_wiring(structure: Structure, parallel: bool) -> LabelWiring:
         own[:, :, FIRST_ENTRY] = group.entries.start + rows * columns * np.arange(len(group))[:, None]
         own[:, :, OWN_STATES:] = (rows, columns, columns, 1), (columns, 1, rows, columns)
     last_ends = variables[np.argsort(variables)[structure.edges].max(1)]
-    return LabelWiring(*unsigned(variables, np.cumsum([0, *counts]), legs, inbox, outbox), tables, last_ends)
+    indices = unsigned(variables, np.cumsum([0, *counts]), legs, inbox, outbox)
+    return LabelWiring._make([*indices, tables, last_ends])
