@@ -65,7 +65,7 @@ def assert_right():
     assert_close(
         (found.result.log_z, found.variables), (enumerated_log_z(MODEL), enumerated_marginals(MODEL))
     )
-    assert_close(marginals(MODEL).variables, marginals(MODEL, engine="torch").variables)
+    assert_close(*(marginals(MODEL, Pfaffian(), engine=name).variables for name in ("auto", "torch")))
 
 
 def assert_right_after_one_warning(reason, check=assert_right, families=1):

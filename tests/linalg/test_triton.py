@@ -44,6 +44,10 @@ CASES = {
     "past the largest block": (signed_log, random_skew(1, n=66)),
     "complex": (signed_log, random_skew(1, n=10, dtype=COMPLEX)),
     "float32": (partial(with_derivatives, log_pfaffian), random_skew(2, n=10, dtype=torch.float32)),
+    "float32 denormals": (
+        signed_log,
+        2.0**-130 * blocks([2, 1, 3]).float() + 2.0**-132 * random_skew(n=6).float(),
+    ),
     "float32 pairs": (signed_log, random_skew(2, n=6, dtype=torch.complex64)),
     "not skew": (signed_log, randn(1, 4, 4, dtype=COMPLEX)),
     "refused": (refusal, randn(4, 4)),

@@ -23,6 +23,8 @@ OPTIONS = {
 BLOCK = 128
 # For ``maxnreg``: left to itself the assembler aims at fewer registers than a kernel needs, and spills.
 REGISTERS = 128
+# In Triton 3.5 even the correctly rounded float32 operations take a denormal for zero, so it uses float64.
+_FLUSHES = tl.constexpr(triton.__version__.startswith("3.5."))
 
 
 def kernel(function: Callable[..., None]) -> Any:
@@ -46,10 +48,20 @@ def launch(function: Any, programs: int, *arguments: Tensor | int, **constants: 
 @triton.jit
 def quotient(x, y):
     # The float32 operator is approximate, and BP's symmetric fixed point needs x / x to be exactly 1.
-    return tl.div_rn(x, y) if y.dtype == tl.float32 else x / y
+    if y.dtype == tl.float64:
+        return x / y
+    elif _FLUSHES:
+        return (x.to(tl.float64) / y.to(tl.float64)).to(tl.float32)
+    else:
+        return tl.div_rn(x, y)
 
 
 @triton.jit
 def root(x):
     # In float32 the plain one is approximate, and takes a denormal for zero.
-    return tl.sqrt_rn(x) if x.dtype == tl.float32 else tl.sqrt(x)
+    if x.dtype == tl.float64:
+        return tl.sqrt(x)
+    elif _FLUSHES:
+        return tl.sqrt(x.to(tl.float64)).to(tl.float32)
+    else:
+        return tl.sqrt_rn(x)
