@@ -30,7 +30,7 @@ def test_table_models_give_their_exact_and_published_answers(solve, data_dir):
     not_binary, impossible = data_dir / "libdai/alarm.fg", data_dir / "uai/sat-grid-pbl-0010.cnf.uai"
     outcome = solve(not_binary, impossible, *paths, "--method=auto", "--marginals", "--json", *TORCH)
     rows = {Path(row["file"]): row for row in outcome.rows}
-    assert "not binary" in rows[not_binary]["error"]
+    assert rows[not_binary]["log_z"] == pytest.approx(0, abs=1e-3)  # a Bayes net, with rounded tables
     assert rows[impossible]["status"] == "impossible" and eliminated_log_z(impossible) == -math.inf
     for path in paths:
         assert rows[path]["ok"], path

@@ -58,7 +58,7 @@ def test_beta_and_convention_scale_couplings_and_fields(tmp_path):
         ({"couplings": J.astype(object)}, "dtype object"),
         ({"J": J}, "keep one"),
         ({"log_unary": np.ones((3, 2))}, "cannot go with"),
-        ({"format_version": 2}, "upgrade"),
+        ({"format_version": 3}, "upgrade"),
     ],
 )
 def test_a_wrong_array_is_named(tmp_path, arrays, said):

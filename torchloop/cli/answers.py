@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 import torchloop
-from torchloop.cli.columns import FIELDS, HAS_FIELDS, REFUSED, Columns, filled
+from torchloop.cli.columns import FIELDS, HAS_FIELDS, PROBABILITIES, REFUSED, Columns, filled
 from torchloop.cli.methods import build_method, name_of_choice
 from torchloop.errors import TorchloopError
 
@@ -54,13 +54,14 @@ class Questions:
         return columns
 
     def _log_z(self, model: Any) -> Columns:
-        marginals, count = None, model.batch_shape[0]
+        marginals, count, is_binary = None, model.batch_shape[0], model.plan.structure.is_binary
+        # The Pfaffian takes only spins, so other models get the library's checked default.
+        is_left_open = self._arguments.is_default and not is_binary
+        method, asked = (None, "auto") if is_left_open else (self._method, self._arguments.method)
         if self._arguments.marginals:
-            marginals = torchloop.marginals(model, self._method, **self._options)
-        result = (
-            marginals.result if marginals else torchloop.log_partition(model, self._method, **self._options)
-        )
-        verdict, asked = marginals or result, self._arguments.method
+            marginals = torchloop.marginals(model, method, **self._options)
+        result = marginals.result if marginals else torchloop.log_partition(model, method, **self._options)
+        verdict = marginals or result
         columns = {
             "method": filled("method", count, name_of_choice(result.method) if asked == "auto" else asked),
             "status": _statuses(verdict),
@@ -74,6 +75,9 @@ class Questions:
             columns[HAS_FIELDS] = _column(HAS_FIELDS, _has_fields(model))
         if marginals and marginals.variables_clipped_by is not None:
             columns["marginals"] = _where_ok("marginals", marginals.variables, marginals)
+            if not is_binary:
+                table = _where_ok(PROBABILITIES, marginals.probabilities, marginals)
+                columns[PROBABILITIES] = np.where(model.plan.structure.has_state, table, np.nan)
             _note_clipping(columns["notice"], marginals.variables_clipped_by.cpu().double().numpy())
         return columns
 

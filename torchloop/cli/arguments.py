@@ -56,9 +56,7 @@ _STYLES_BY_SUFFIX = {".json": "json", ".jsonl": "json", ".ndjson": "json", ".csv
 
 
 def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        prog="torchloop", description="log Z and marginals of binary graphical models, by loop-corrected BP."
-    )
+    parser = argparse.ArgumentParser(prog="torchloop", description="log Z and marginals of graphical models.")
     parser.add_argument("--version", action="version", version=f"torchloop {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     solve = commands.add_parser(
@@ -91,6 +89,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     if arguments.command == "compile":
         return parser.parse_args(argv)
     options = list(_METHOD_OPTIONS)
+    is_named = arguments.method is not None
     method = arguments.method or ("pfaffian" if arguments.max_error is None else "auto")
     if any(word.startswith("-") for word in leftovers):
         for option, kind in own_options(method).items():
@@ -100,6 +99,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     if unknown := [word for word in leftovers if word.startswith("-")]:
         solve.error(f"unrecognized arguments: {' '.join(unknown)}")
     arguments.files, arguments.method = arguments.files + leftovers, method
+    arguments.is_default = not is_named and all(getattr(arguments, option) is None for option in options)
 
     arguments.method_options = {option: getattr(arguments, option) for option in options}
     if problem := _misused_option(arguments.method, arguments.method_options):
@@ -165,7 +165,7 @@ def _add_method_options(group: argparse._ArgumentGroup) -> None:
     add = group.add_argument
     names = f"{', '.join(METHODS)} (default: pfaffian)"
     add("--method", type=method_name, choices=METHODS, metavar="NAME", help=names)
-    add("--marginals", action="store_true", help="also give P(state 1) of every variable")
+    add("--marginals", action="store_true", help="also give the marginal of every variable")
     add("--map", action="store_const", const=True, help="also give a most likely state")
     add("--samples", type=_positive, metavar="N", help="also draw N independent states")
     add("--seed", type=int, metavar="N", help="of the samples (default: 0)")

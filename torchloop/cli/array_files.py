@@ -11,7 +11,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from torchloop.cli.columns import FIELDS, REFUSED, TEXT, UNREADABLE, Columns, padded
+from torchloop.cli.columns import FIELDS, PROBABILITIES, REFUSED, TEXT, UNREADABLE, Columns, padded
 from torchloop.status import Status
 
 FORMAT_VERSION = 1
@@ -92,7 +92,8 @@ def write_npz(target: IO[bytes], source: IO[bytes], spans: Sequence[Span], field
 
         store("status_names", list(_STATUS_CODES))  # A file of results is known by this first member.
         store("format_version", FORMAT_VERSION)
-        for name in fields:
+        has_labels = any(PROBABILITIES in span.block.arrays for span in spans)
+        for name in [*fields, *[PROBABILITIES] * has_labels]:
             kind = FIELDS[name]
             code_of = _codes(name, spans) if kind is TEXT else None
             dtype = _CODE if kind is TEXT else np.dtype(kind.dtype)

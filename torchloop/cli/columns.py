@@ -15,6 +15,7 @@ Row = dict[str, Any]
 
 UNREADABLE, REFUSED = "unreadable", "refused"
 HAS_FIELDS = "has_fields"  # Only the closing summary reads this column.
+PROBABILITIES = "probabilities"  # Only the marginals of a model with many states bring this column.
 
 
 class Kind(NamedTuple):
@@ -43,10 +44,11 @@ FIELDS = {
     "error": TEXT,
     "variables": TEXT,  # a JSON list
     "marginals": Kind(np.float64, np.nan, 1),
-    "map": Kind(np.int8, -1, 1),
+    PROBABILITIES: Kind(np.float64, np.nan, 2),
+    "map": Kind(np.int16, -1, 1),
     "map_score": REAL,
     "map_optimal": FLAG,
-    "samples": Kind(np.int8, -1, 2),
+    "samples": Kind(np.int16, -1, 2),
     "log_weights": Kind(np.float64, np.nan, 1),
     "effective_size": REAL,
     HAS_FIELDS: FLAG,
@@ -88,7 +90,7 @@ def joined(pieces: Sequence[Columns]) -> Columns:
 
 def to_rows(columns: Columns, fields: Iterable[str]) -> list[Row]:
     """A row for each instance with these fields, in which None stands for a missing answer."""
-    names = [*fields, HAS_FIELDS] if HAS_FIELDS in columns else list(fields)
+    names = [*fields, *(name for name in (PROBABILITIES, HAS_FIELDS) if name in columns)]
     lists = [_as_list(name, columns) for name in names]
     rows = [dict(zip(names, values, strict=True)) for values in zip(*lists, strict=True)]
     for row in rows:
@@ -96,6 +98,8 @@ def to_rows(columns: Columns, fields: Iterable[str]) -> list[Row]:
         if row.get("variables"):
             is_used = any(row[name] for name in names if FIELDS[name].axes)
             row["variables"] = json.loads(row["variables"]) if is_used else None
+        if row.get(PROBABILITIES):  # NaN stands for a state that a variable lacks.
+            row[PROBABILITIES] = [[p for p in each if p == p] for each in row[PROBABILITIES]]
         if "map" in row and row["map"] is None:
             row["map_optimal"] = None
     return rows
@@ -113,9 +117,13 @@ def _as_list(name: str, columns: Columns) -> list[Any]:
     return [None if gone else value for value, gone in zip(values.tolist(), is_missing.tolist(), strict=True)]
 
 
+def _rectangular(lists: list[list[float]]) -> list[list[float]]:
+    return [[*each, *[np.nan] * (max(map(len, lists)) - len(each))] for each in lists]
+
+
 def from_rows(rows: Sequence[Row]) -> Columns:
     """The inverse of `to_rows`, for the rows in a progress file."""
-    texts = {"notice": "\n".join, "variables": json.dumps}
+    texts = {"notice": "\n".join, "variables": json.dumps, PROBABILITIES: _rectangular}
     columns = {}
     for name, kind in FIELDS.items():
         if present := [at for at, row in enumerate(rows) if row.get(name) is not None]:

@@ -7,10 +7,10 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TextIO
 
-from torchloop.cli.columns import HAS_FIELDS, Row
+from torchloop.cli.columns import HAS_FIELDS, PROBABILITIES, Row
 from torchloop.cli.sources import Source
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # It adds `probabilities`. A row without those is still of version 1.
 _PER_VARIABLE = {"marginals": "marginal", "map": "map"}  # a row's key, and its column in CSV
 
 
@@ -24,7 +24,8 @@ def _spaced(values: Iterable[Any]) -> str:
 
 def _stored(row: Row) -> Row:
     shown = {name: value for name, value in row.items() if name != HAS_FIELDS}
-    return shown | {"notice": ". ".join(row["notice"]) or None, "format_version": FORMAT_VERSION}
+    version = FORMAT_VERSION if PROBABILITIES in row else 1
+    return shown | {"notice": ". ".join(row["notice"]) or None, "format_version": version}
 
 
 class JsonLines:
@@ -57,8 +58,10 @@ class Csv:
         cells["notice"] = _as_word(cells["notice"])
         if cells.get("map_optimal") is not None:
             cells["map_optimal"] = str(cells["map_optimal"]).lower()
-        for name in ("variables", *_PER_VARIABLE, "samples", "log_weights"):
+        for name in ("variables", *_PER_VARIABLE, PROBABILITIES, "samples", "log_weights"):
             cells.pop(name, None)
+        if row.get(PROBABILITIES):
+            row = row | {"marginals": [*map(_spaced, row[PROBABILITIES])]}
         listed = [name for name in _PER_VARIABLE if name in row]
         by_variable = ["variable", *map(_PER_VARIABLE.get, listed)] if listed else []
         by_sample = ["sample", "log_weight", "state", "variables"] if "samples" in row else []
@@ -104,8 +107,14 @@ class Table:
         self._stream.writelines(f"  {line}\n" for line in self._details(row))
 
     def _details(self, row: Row) -> Iterator[str]:
-        for variable, p in zip(_variables(row), row.get("marginals") or (), strict=False):
-            yield f"P({f'x{variable}' if isinstance(variable, int) else _printable(variable)} = 1) = {p:.8f}"
+        for variable, p in zip(
+            _variables(row), row.get(PROBABILITIES) or row.get("marginals") or (), strict=False
+        ):
+            name = f"x{variable}" if isinstance(variable, int) else _printable(variable)
+            if isinstance(p, list):
+                yield f"P({name}) = {_spaced(f'{each:.8f}' for each in p)}"
+            else:
+                yield f"P({name} = 1) = {p:.8f}"
         if row.get("variables") and (row.get("map") or row.get("samples")):
             yield f"variables: {_printable(_spaced(row['variables']))}"
         if row.get("map"):

@@ -14,7 +14,7 @@ from torchloop.cli.columns import REFUSED, UNREADABLE, Columns, filled, joined
 from torchloop.cli.sources import Library, describe_error
 from torchloop.errors import TorchloopError
 from torchloop.files.building import build_model, build_plan
-from torchloop.files.contents import Contents, FileChanged
+from torchloop.files.contents import Contents, FileChanged, Topology
 from torchloop.models.base import widest_dtype
 
 
@@ -61,7 +61,7 @@ class Solver:
                 replace(first.topology, names=None)
             )  # other files share it
         arrays = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
-        _flag_bad_evidence(arrays)
+        _flag_bad_evidence(arrays, first.topology)
         model = build_model(self._plans[batch.topology], arrays, (batch.count,), self._device)
         return self._questions.answer(model, batch.seed(self._arguments.seed or 0))
 
@@ -105,10 +105,10 @@ def _variables(contents: Contents) -> str:
     return "" if variables == list(range(len(variables))) else json.dumps(variables)
 
 
-def _flag_bad_evidence(arrays: dict[str, np.ndarray]) -> None:
+def _flag_bad_evidence(arrays: dict[str, np.ndarray], topology: Topology) -> None:
     """A model refuses all its evidence for one bad value; NaN parameters fail that instance alone."""
     if "evidence" in arrays:
-        is_bad = ~np.isin(arrays["evidence"], (-1, 0, 1)).all(axis=1)
+        is_bad = topology.is_no_evidence(arrays["evidence"]).any(axis=1)
         for name, rows in arrays.items():
             rows[is_bad] = -1 if name == "evidence" else np.nan
 

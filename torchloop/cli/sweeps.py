@@ -24,7 +24,7 @@ class Sweep(Contents):
             with np.errstate(over="ignore", invalid="ignore"):
                 pieces.append(
                     {
-                        name: rows if name == "evidence" else self.betas[turn] * rows
+                        name: rows if name in ("evidence", "compatibility") else self.betas[turn] * rows
                         for name, rows in piece.items()
                     }
                 )

@@ -5,7 +5,7 @@ import torch
 
 from torchloop.errors import TorchloopError
 from torchloop.files.contents import Topology
-from torchloop.models import FactorGraph, Ising
+from torchloop.models import FactorGraph, Ising, Potts
 from torchloop.models.base import widest_dtype
 from torchloop.planning.plan import Plan, labelled_plan
 
@@ -26,7 +26,12 @@ def build_plan(topology: Topology) -> Plan:
     """A plan that falls back on a planar subgraph where it must. Nothing is embedded until asked for."""
     if topology.names is not None:
         return labelled_plan(topology.names, topology.scopes(), "subgraph")
-    return Plan(topology.scopes(), num_variables=len(topology.labels), nonplanar="subgraph")
+    return Plan(
+        topology.scopes(),
+        num_variables=len(topology.labels),
+        num_states=topology.num_states,
+        nonplanar="subgraph",
+    )
 
 
 def build_model(
@@ -35,17 +40,20 @@ def build_model(
     batch_shape: tuple[int, ...],
     device: torch.device | str = "cpu",
     dtype: torch.dtype | None = None,
-) -> Ising | FactorGraph:
+) -> Ising | Potts | FactorGraph:
     """`arrays` is what `Contents.rows` gives, with one row per instance of `batch_shape`."""
     tensors = {
         name: torch.from_numpy(rows).reshape(*batch_shape, rows.shape[1]) for name, rows in arrays.items()
     }
     evidence = tensors.pop("evidence", None)  # checked on the host, where that costs no wait
     tensors = {name: tensor.to(dtype or widest_dtype(device)).to(device) for name, tensor in tensors.items()}
-    model: Ising | FactorGraph
-    if "couplings" in tensors:
+    for name in tensors.keys() & {"label_fields", "compatibility", "log_unary"}:
+        tensors[name] = tensors[name].unflatten(-1, (-1, plan.max_states))
+    model: Ising | Potts | FactorGraph
+    if "label_fields" in tensors:
+        model = Potts(plan, tensors["couplings"], tensors["label_fields"], tensors.get("compatibility"))
+    elif "couplings" in tensors:
         model = Ising(plan, tensors["couplings"], tensors.get("fields"))
     else:
-        log_unary = tensors["log_unary"].unflatten(-1, (-1, 2)) if "log_unary" in tensors else None
-        model = FactorGraph.from_flat(plan, tensors["log_tables"], log_unary)
+        model = FactorGraph.from_flat(plan, tensors["log_tables"], tensors.get("log_unary"))
     return model if evidence is None else model.condition(evidence)

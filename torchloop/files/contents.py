@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -13,6 +13,9 @@ from torchloop.errors import TorchloopError
 
 # A variable in no factor costs a file nothing, so only this bounds what a header can make us allocate.
 MAX_ISOLATED = 100_000
+# Fields are padded to the most states. This many padded entries are allowed, plus 64 for each number in a
+# file.
+MAX_PADDED_ENTRIES = 2**22
 MAX_LABEL = 2**53
 
 
@@ -57,12 +60,25 @@ class Topology:
     arities: [F].
     members: [sum of arities], all scopes end to end, as positions in `labels`.
     names: [N], if the file names its variables. `labels` is then 0, 1, 2, ...
+    sizes: [N], each variable's number of states, unless all have two.
     """
 
     labels: np.ndarray
     arities: np.ndarray
     members: np.ndarray
     names: tuple[Hashable, ...] | None = None
+    sizes: np.ndarray | None = None
+
+    def with_sizes(self, sizes: np.ndarray) -> "Topology":
+        return self if (sizes == 2).all() else replace(self, sizes=sizes)
+
+    @property
+    def num_states(self) -> np.ndarray:
+        return np.full(len(self.labels), 2) if self.sizes is None else self.sizes
+
+    def is_no_evidence(self, values: np.ndarray) -> np.ndarray:
+        """Which of the `values` [., N] are neither -1 nor a state of their variable."""
+        return ~((values >= -1) & (values < self.num_states) & (values == np.floor(values)))
 
     @classmethod
     def uniform(
@@ -74,9 +90,9 @@ class Topology:
     @cached_property
     def key(self) -> str:
         """Equal for topologies that can share a plan."""
-        sizes = np.array([len(self.labels), len(self.arities)])
-        numbers = np.concatenate([sizes, self.arities, self.members]).astype(np.int64)
-        return hashlib.sha256(numbers.tobytes()).hexdigest()
+        counts = np.array([len(self.labels), len(self.arities)])
+        parts = [counts, self.arities, self.members, *([] if self.sizes is None else [self.sizes])]
+        return hashlib.sha256(np.concatenate(parts).astype(np.int64).tobytes()).hexdigest()
 
     @property
     def variables(self) -> list[Hashable]:
@@ -95,7 +111,8 @@ class Contents:
     """The instances of one file.
 
     Each of `arrays` has one row per instance, or one row for all. They are `couplings` [., F] and `fields`
-    [., N], or `log_tables` [., T] (row-major, end to end) and `log_unary` [., 2N]; and `evidence` [., N].
+    [., N], or `log_tables` [., T] (row-major, end to end) and `log_unary` [., NK]; and `evidence` [., N].
+    A Potts model has `label_fields` [., NK] in place of `fields`, and may have `compatibility` [., KK].
     Only `couplings` or `log_tables` is always there. `convention` says in words how energies were read.
     """
 

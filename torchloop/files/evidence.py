@@ -50,15 +50,15 @@ def apply_evidence_file(contents: Contents, path: str, *, announce: bool) -> Non
     counts = tokens.values[heads].astype(np.int64)
     positions = ranges(heads + 1, counts, step=2)
     observed = tokens.indices(positions, "a variable", int(labels.max(initial=-1)) + 1)
-    states = tokens.indices(positions + 1, "a state", 2)
     variables = np.searchsorted(labels, observed)
     if (unknown := labels[variables] != observed).any():
         raise tokens.error(positions[unknown.argmax()], "the model has no variable {}")
+    states = tokens.indices(positions + 1, "a state", contents.topology.num_states[variables])
     samples = run_owners(counts)
-    evidence = np.full((len(heads), len(labels)), -1, dtype=np.int8)
+    evidence = np.full((len(heads), len(labels)), -1, dtype=_dtype(contents))
     evidence[samples, variables] = states
     if (conflict := evidence[samples, variables] != states).any():
-        raise tokens.error(positions[conflict.argmax()], "variable {} is observed in both states")
+        raise tokens.error(positions[conflict.argmax()], "variable {} is observed in two states")
 
     _attach(contents, evidence)
     if announce and len(states):
@@ -67,15 +67,20 @@ def apply_evidence_file(contents: Contents, path: str, *, announce: bool) -> Non
 
 def apply_evidence_mapping(contents: Contents, observed: Mapping[Any, int]) -> None:
     position = {label: index for index, label in enumerate(contents.topology.variables)}
-    evidence = np.full((1, len(position)), -1, dtype=np.int8)
+    evidence = np.full((1, len(position)), -1, dtype=_dtype(contents))
+    sizes = contents.topology.num_states
     for label, state in observed.items():
-        if label not in position or state not in (0, 1):
+        if label not in position or state not in range(sizes[position[label]]):
             raise TorchloopError(
                 f"`evidence` has {label!r}: {state!r}; expected a variable as the file calls it, and "
-                "state 0 (spin -1) or 1 (spin +1)"
+                + ("state 0 (spin -1) or 1 (spin +1)" if (sizes == 2).all() else "one of its states, from 0")
             )
         evidence[0, position[label]] = state
     _attach(contents, evidence)
+
+
+def _dtype(contents: Contents) -> type:
+    return np.int8 if contents.topology.sizes is None else np.int16
 
 
 def _attach(contents: Contents, evidence: np.ndarray) -> None:

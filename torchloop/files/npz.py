@@ -12,15 +12,25 @@ from typing import IO
 
 import numpy as np
 
-from torchloop.files.contents import MAX_ISOLATED, Contents, FileChanged, FileError, Rows, Topology
+from torchloop.files.contents import (
+    MAX_ISOLATED,
+    MAX_PADDED_ENTRIES,
+    Contents,
+    FileChanged,
+    FileError,
+    Rows,
+    Topology,
+)
+from torchloop.files.tokens import table_sizes
+from torchloop.support.limits import MAX_STATES
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which adds `num_states`, and with it Potts models
 MAX_SCOPE_ENTRIES = 2**26
 # The edges of a real graph differ, so they do not pack a hundred entries into a byte.
 _ALWAYS_UNPACKED_ENTRIES = 2**17
 _ALIASES = {"scopes": "edges", "J": "couplings", "h": "fields"}
 _KINDS = {
-    "couplings": ("couplings", "fields", "evidence"),
+    "couplings": ("couplings", "fields", "compatibility", "evidence"),
     "log_tables": ("log_tables", "log_unary", "evidence"),
 }
 _LAYOUT = "expected `edges` [F, 2], `couplings` [..., F] and optionally `fields` [..., N]"
@@ -184,7 +194,14 @@ def parse_npz(path: str, *, convention: str | None, beta: float) -> Contents:
         members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
         if "status_names" in members and "log_z" in members:
             raise FileError(path, None, "holds the results of `torchloop solve`, not a model")
-        known = {"edges", "num_variables", "format_version", *_KINDS["couplings"], *_KINDS["log_tables"]}
+        known = {
+            "edges",
+            "num_variables",
+            "num_states",
+            "format_version",
+            *_KINDS["couplings"],
+            *_KINDS["log_tables"],
+        }
         stored: dict[str, StoredArray] = {}
         for name, member in members.items():
             if (role := _ALIASES.get(name, name)) in stored:
@@ -223,11 +240,21 @@ def _assemble(path: str, stored: dict[str, StoredArray], names: list[str]) -> Co
     if num_variables > scopes.size + MAX_ISOLATED:
         raise FileError(path, None, f"has {num_variables} variables; at most {MAX_ISOLATED:,} may be unused")
 
+    sizes = _num_states(stored, num_variables)
+    most, is_potts = int(sizes.max()) if len(sizes) else 2, kind == "couplings" and "num_states" in stored
+    if is_potts and "fields" not in stored:
+        raise stored["num_states"].error("makes this a Potts model, which also needs `fields` [..., N, K]")
+    if "compatibility" in stored and not is_potts:
+        raise stored["compatibility"].error("belongs to a Potts model, which also needs `num_states`")
+    tables = (len(scopes), *[most] * min(scopes.shape[1], 64))
+    if (sizes != most).any():  # Tables of several shapes lie end to end.
+        tables = (int(table_sizes(sizes[scopes.ravel()], np.full(len(scopes), scopes.shape[1])).sum()),)
     trailing = {
         "couplings": (len(scopes),),
-        "fields": (num_variables,),
-        "log_tables": (len(scopes), *[2] * min(scopes.shape[1], 64)),
-        "log_unary": (num_variables, 2),
+        "fields": (num_variables, most) if is_potts else (num_variables,),
+        "compatibility": (most, most),
+        "log_tables": tables,
+        "log_unary": (num_variables, most),
         "evidence": (num_variables,),
     }
     used = {name: stored[name] for name in _KINDS[kind] if name in stored}
@@ -244,14 +271,31 @@ def _assemble(path: str, stored: dict[str, StoredArray], names: list[str]) -> Co
             )
     if math.prod(batch_shape) > MAX_ISOLATED and not any(math.prod(a.shape) for a in used.values()):
         raise FileError(path, None, f"has the batch shape {list(batch_shape)}, but its instances are empty")
-    arrays: dict[str, Rows] = dict(used)
-    return Contents(Topology.uniform(np.arange(num_variables), scopes), arrays, batch_shape)
+    arrays: dict[str, Rows] = {
+        "label_fields" if is_potts and name == "fields" else name: used[name] for name in used
+    }
+    return Contents(Topology.uniform(np.arange(num_variables), scopes).with_sizes(sizes), arrays, batch_shape)
+
+
+def _num_states(stored: dict[str, StoredArray], num_variables: int) -> np.ndarray:
+    if "num_states" not in stored:
+        return np.full(num_variables, 2)
+    array = stored["num_states"]
+    sizes = array.whole_numbers(max(1, num_variables)).ravel()
+    if len(sizes) not in (1, num_variables) or not ((sizes >= 1) & (sizes <= MAX_STATES)).all():
+        raise array.error(f"must hold one number from 1 to {MAX_STATES}, or {num_variables} of them")
+    held = sum(math.prod(each.stored_shape) for each in stored.values())
+    if num_variables * sizes.max(initial=0) > MAX_PADDED_ENTRIES + 64 * held:
+        raise array.error("gives the variables far more states than the file holds numbers for")
+    return np.broadcast_to(sizes, num_variables).copy()
 
 
 def _num_variables(stored: dict[str, StoredArray], scopes: np.ndarray) -> int:
     if "num_variables" in stored:
         return int(stored["num_variables"].whole_numbers(1).max())
-    for name, axis in (("fields", -1), ("log_unary", -2), ("evidence", -1)):
+    for name, axis in (("fields", -2 if "num_states" in stored else -1), ("log_unary", -2), ("evidence", -1)):
         if name in stored and len(stored[name].stored_shape) >= -axis:
             return stored[name].stored_shape[axis]
+    if "num_states" in stored and math.prod(stored["num_states"].stored_shape) > 1:
+        return math.prod(stored["num_states"].stored_shape)
     return int(scopes.max(initial=-1)) + 1

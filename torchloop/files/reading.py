@@ -7,8 +7,6 @@ import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from torchloop.errors import TorchloopError
 from torchloop.files.contents import Contents, FileError, FileNotice
 from torchloop.files.npz import StoredArray
@@ -17,7 +15,7 @@ from torchloop.files.parsing import Evidence, ReadOptions, parse
 if TYPE_CHECKING:
     import torch
 
-    from torchloop.models import FactorGraph, Ising
+    from torchloop.models import FactorGraph, Ising, Potts
 
 # An array that all instances share is repeated for each, so a small file could ask for any amount of memory.
 # A batch may always take the first size, and otherwise the second times the size of its file.
@@ -34,7 +32,7 @@ def read(
     vartype: str | None = None,
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
-) -> Ising | FactorGraph:
+) -> Ising | Potts | FactorGraph:
     """Read a UAI or libDAI model, an edge list, a QUBO, a graph or matrix of couplings, or an .npz batch.
 
     Args:
@@ -50,7 +48,8 @@ def read(
         device, dtype: of the parameters. By default the CPU, and float64 unless the device lacks it.
 
     Returns:
-        An `Ising` model for spin couplings, or else a `FactorGraph`. Variables are in ascending order of
+        An `Ising` model for spin couplings, a `Potts` model from an .npz that holds one, or else a
+        `FactorGraph`. Variables are in ascending order of
         their numbers in the file; names are in `plan.variables`. Whatever was assumed on the way is
         reported as a `FileNotice` warning.
 
@@ -76,11 +75,20 @@ def read(
         raise FileError(name, None, str(error)) from None
     _check_size(name, contents)
     rows = contents.rows(0, contents.count)
-    if "evidence" in rows and len(others := rows["evidence"][~np.isin(rows["evidence"], (-1, 0, 1))]):
-        raise FileError(name, None, f"`evidence` holds {others[0]:g}; expected 0, 1, or -1 where unobserved")
+    if "evidence" in rows and len(
+        others := rows["evidence"][contents.topology.is_no_evidence(rows["evidence"])]
+    ):
+        states = "0, 1" if plan.structure.is_binary else "one of the variable's states"
+        raise FileError(
+            name, None, f"`evidence` holds {others[0]:g}; expected {states}, or -1 where unobserved"
+        )
     model = build_model(plan, rows, contents.batch_shape, device, dtype)
     notices = [contents.convention] if contents.convention and convention is None else []
-    notices += contents.notices if plan.is_embeddable else [*contents.notices, NONPLANAR_NOTICE]
+    notices += (
+        contents.notices
+        if not plan.structure.is_binary or plan.is_embeddable
+        else [*contents.notices, NONPLANAR_NOTICE]
+    )
     for notice in notices:
         warnings.warn(f"{name}: {notice}", FileNotice, stacklevel=2)
     return model.condition(evidence) if is_array else model

@@ -11,9 +11,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torchloop.files.contents import MAX_LABEL, FileError
+from torchloop.files.contents import MAX_LABEL, MAX_PADDED_ENTRIES, FileError
 from torchloop.files.text import Text, quote
-from torchloop.support.limits import MAX_ARITY
+from torchloop.support.limits import MAX_ARITY, MAX_STATES
+from torchloop.support.ragged import run_owners
 
 NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 # Table entries such as 1e-400 are beyond float64, while their logarithms are not.
@@ -85,14 +86,22 @@ class Tokens:
             raise self.error(positions[bad[0]], f"expected {what} from 0 to {last}, but found {{}}")
         return values.astype(np.int64)
 
-    def check_binary(self, positions: np.ndarray, variables: np.ndarray) -> None:
-        bad = np.flatnonzero(self.values[positions] != 2)
-        if len(bad):
+    def cardinalities(self, positions: np.ndarray, variables: np.ndarray) -> np.ndarray:
+        """The numbers of states at `positions`, which belong to these `variables`."""
+        values = self.values[positions]
+        if len(bad := np.flatnonzero((values < 1) | (values > MAX_STATES) | (values != np.floor(values)))):
             raise self.error(
                 positions[bad[0]],
-                f"the model is not binary: variable {variables[bad[0]]} has cardinality {{}}, "
-                "and torchloop needs 2",
+                f"variable {variables[bad[0]]} has cardinality {{}}; expected a whole number from 1 to "
+                f"{MAX_STATES}",
             )
+        if len(np.unique(variables)) * values.max(initial=0) > MAX_PADDED_ENTRIES + 64 * len(self):
+            raise self.error(
+                positions[values.argmax()],
+                "every variable would get room for {} states, which is far more than the file holds; "
+                "split the variables with the most states",
+            )
+        return values.astype(np.int64)
 
     def logs(self, positions: np.ndarray) -> np.ndarray:
         """Natural logarithms of the table entries at `positions`."""
@@ -160,6 +169,13 @@ class Tokens:
         if match is None:
             return self.text.line_at(self._start), ""
         return self.text.line_at(self._start + match.start()), match[0]
+
+
+def table_sizes(states: np.ndarray, arities: np.ndarray) -> np.ndarray:
+    """Each factor's number of entries, from the `states` of all scopes end to end. It stops at 2^40."""
+    sizes = np.ones(len(arities))
+    np.multiply.at(sizes, run_owners(arities), states)
+    return np.minimum(sizes, 2.0**40).astype(np.int64)
 
 
 def _patched(values: np.ndarray, positions: np.ndarray, exceptions: dict[int, float]) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchloop.files.contents import Contents, Topology
 from torchloop.files.text import Text, quote
-from torchloop.files.tokens import Tokens, first_numeric_line
+from torchloop.files.tokens import Tokens, first_numeric_line, table_sizes
 from torchloop.support.ragged import ranges
 
 # A title may start with "Markov" too, so the keyword counts only when no word follows on its line.
@@ -23,7 +23,7 @@ def parse_uai(text: Text, *, are_logs: bool = False) -> Contents:
     tokens = Tokens(text, _after_keyword(text))
     num_variables = tokens.count(0, "the number of variables")
     labels = np.arange(num_variables)
-    tokens.check_binary(labels + 1, labels)
+    states = tokens.cardinalities(labels + 1, labels)
     num_factors = tokens.count(num_variables + 1, "the number of factors", tokens_each=3)
 
     position, scope_starts = num_variables + 2, []
@@ -34,7 +34,7 @@ def parse_uai(text: Text, *, are_logs: bool = False) -> Contents:
     arities = tokens.values[starts].astype(np.int64)
     members = tokens.indices(ranges(starts + 1, arities), "a variable", num_variables)
 
-    sizes = 2**arities
+    sizes = table_sizes(states[members], arities)
     ends = position + np.cumsum(sizes + 1)
     heads = ends - sizes - 1
     present = heads[heads < len(tokens)]
@@ -51,7 +51,7 @@ def parse_uai(text: Text, *, are_logs: bool = False) -> Contents:
     tokens.check_ends_at(end)
     entries = ranges(heads + 1, sizes)
     log_tables = tokens.reals(entries, are_logs=True) if are_logs else tokens.logs(entries)
-    return Contents(Topology(labels, arities, members), {"log_tables": log_tables[None]})
+    return Contents(Topology(labels, arities, members).with_sizes(states), {"log_tables": log_tables[None]})
 
 
 def _after_keyword(text: Text) -> int:

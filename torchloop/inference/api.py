@@ -92,10 +92,13 @@ def marginals(
     probabilities, factors, *excess = from_gradients(model, *gradients, usable, call.batch)
     status = flag(outputs.status, ~usable, Status.PRECISION_LOST).view(call.batch)
     clipped = excess[0] + excess[1] > 0
-    variables = probabilities[..., 1:2].sum(-1)
-    return Marginals(
-        variables, factors, status == 0, status, clipped, call.result(outputs), *excess, probabilities
-    )
+    variables, sizes = probabilities[..., 1:2].sum(-1), fixed(_mixed_sizes, model.plan)
+    result = call.result(outputs)
+    return Marginals(variables, factors, status == 0, status, clipped, result, *excess, probabilities, sizes)
+
+
+def _mixed_sizes(plan: Plan) -> tuple[int, ...] | None:
+    return None if plan.structure.has_state.all() else plan.num_states
 
 
 def log_prob(

@@ -49,6 +49,7 @@ class Marginals:
     variables_clipped_by: Tensor | None = None
     factors_clipped_by: Tensor | None = None
     probabilities: Tensor = None  # type: ignore[assignment]  # [..., N, K]; 0 for the states that a variable lacks
+    num_states: tuple[int, ...] | None = None  # each variable's, unless all have K
 
     def __post_init__(self) -> None:
         if self.probabilities is None:  # Releases before 0.3.0 had only binary models, and no such field.
@@ -63,7 +64,11 @@ def _register(kind: Any) -> None:
 
     def flatten(value: Any) -> tuple[list[Any], Any]:
         items = [(field.name, getattr(value, field.name)) for field in fields(kind)]
-        inner = {name: item for name, item in items if item is not None and name not in ("method", "notice")}
+        inner = {
+            name: item
+            for name, item in items
+            if item is not None and name not in ("method", "notice", "num_states")
+        }
         return list(inner.values()), (tuple(inner), tuple(item for item in items if item[0] not in inner))
 
     def unflatten(children: Any, context: Any) -> Any:

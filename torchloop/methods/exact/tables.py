@@ -41,14 +41,10 @@ _FLOOR = {torch.float64: 1e-280, torch.float32: 1e-24}
 
 def elimination_numbers(structure: Structure, order: int) -> int:
     """Working memory per instance, in numbers, for a derivative of this ``order``."""
-    plan = contractions(structure, True)
-    pool = 4 * (structure.num_entries + sum(structure.sizes)) + plan.leaves.num_terms
-    if not structure.is_binary:  # On logarithms, a step holds a table for each state that it sums over.
-        pool += (
-            max((step.size * step.left.shape[0] for step in contractions(structure, False).steps), default=0)
-            << 1
-        )
-    return (pool + plan.peak_kept) << order if order else pool + plan.peak
+    # With many states the steps on logarithms can need more, as they hold a table for each state.
+    plans = [contractions(structure, on_weights) for on_weights in (True, structure.is_binary)]
+    pool = 4 * (structure.num_entries + sum(structure.sizes)) + plans[0].leaves.num_terms
+    return max((pool + plan.peak_kept) << order if order else pool + plan.peak for plan in plans)
 
 
 def elimination_fits(structure: Structure, order: int, max_bytes: int) -> bool:

@@ -211,7 +211,9 @@ def _assemble(pool: TableScopes, members: list[list[int]], builder: _Builder) ->
     inputs = [sum(sizes[table] for table in step.operands) for step in steps]
     changes = (step.size - used for step, used in zip(steps, inputs, strict=True))
     alive = list(accumulate(changes, initial=leaves.size))
-    work = [step.size + used for step, used in zip(steps, inputs, strict=True)]
+    by_state = not builder.matrix_products and pool.sizes is not None
+    terms = [step.size * (step.left.shape[0] if by_state else 1) for step in steps]
+    work = [own + used for own, used in zip(terms, inputs, strict=True)]
     # Segments of the geometric mean of one table and all of them need the least memory.
     allowance = max(_KEEP_ALL, math.isqrt(sum(work) * max(alive)))
     starts, load = [0], 0
