@@ -36,7 +36,12 @@ def families(scale: float, seed: int) -> Part:
 def built_to_fool(scale: float, seed: int) -> Part:
     wide = traps.soft, traps.rigid, traps.hard, traps.observed, traps.plaquettes
     sizes = [(kind, side, count) for side, count in ((28, 4), (16, 32)) for kind in wide]
-    sizes += [(traps.eight_connected, 16, 16), (traps.noisy, 16, 32), (traps.noisy, 12, 1024)]
+    sizes += [
+        (traps.eight_connected, 16, 16),
+        (traps.noisy, 16, 32),
+        (traps.noisy, 12, 768),
+        (traps.mild, 14, 256),
+    ]
     for kind, side, count in sizes:
         batches = (
             traps.traps(kind, shape, side, max(1, round(count * scale)), seed) for shape in traps.SHAPES

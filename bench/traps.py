@@ -252,6 +252,15 @@ def noisy(layout: _Layout, random: np.random.Generator, count: int) -> Trap:
     return _flipped(layout, eliminated(_breakable(layout, random, count, 0.3)), random)
 
 
+def mild(layout: _Layout, random: np.random.Generator, count: int) -> Trap:
+    """Ties of 0.6 to 3, weak fields, and little or no frustration: cheap flips crowd each other out."""
+    couplings, fields = layout.instances(random, count, 0.02)
+    ties, share = random.uniform(0.6, 3, (count, 1)), random.uniform(-0.1, 0.4, (count, 1)).clip(min=0)
+    couplings = couplings * share * ties / abs(couplings).max(1, keepdims=True) + layout.is_inner * ties
+    model = torchloop.Ising(layout.plan, couplings, fields * random.uniform(0.3, 0.8, (count, 1)))
+    return _flipped(layout, eliminated(model), random)
+
+
 def traps(kind: Callable[..., Trap], shape: Shape, side: int, count: int, seed: int) -> Iterator[Trap]:
     """``count`` instances in batches of up to 32, each batch with regions of its own."""
     random = np.random.default_rng([seed, side, SHAPES.index(shape)])

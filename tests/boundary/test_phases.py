@@ -112,6 +112,13 @@ def test_a_ring_is_found_though_its_corners_are_tied_more_strongly_to_the_next()
     assert_close(log_partition(model, REPAIRING).log_z, exact, atol=1e-4, rtol=0)
 
 
+def test_cheap_phases_that_crowd_each_other_out_are_counted():
+    model = rings(16, 6, tie=2.5, join=0.125, field=2.0)
+    exact = log_partition(model, Exact()).log_z
+    assert exact - log_partition(model, WithoutCheck(1e-3)).log_z > 0.05
+    assert abs(log_partition(model, WithoutElimination(1e-2)).log_z - exact) < 1e-2
+
+
 def test_a_phase_is_found_behind_a_tie_between_two_others():
     """One of these has an outer region that is up or down with equal chances, so its means show no gain."""
     fooled = 0

@@ -42,7 +42,10 @@ class Search:
     def __init__(self, potentials: Potentials, guiding: Guide, reach: float, context: Context) -> None:
         self.potentials, self.reach, self.context = potentials, reach, context
         self.noise = constant(_noise(potentials.structure), potentials.offset)[:, None]
-        self.usual = draw[context.engine](guiding, self.noise[:, :, :1].expand(-1, len(potentials), -1))[0]
+        self.usual, weight = draw[context.engine](
+            guiding, self.noise[:, :, :1].expand(-1, len(potentials), -1)
+        )
+        self.usual_log_weight = weight[:, 0] + guiding.offset
 
     def flips(self, sets: Tensor, log_z: Tensor) -> Candidates:
         """The usual state, and that state with each of the ``sets`` ``[B, S, N]`` flipped."""

@@ -7,14 +7,14 @@ contraction has dropped the phase that the state belongs to, and that phase's we
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar, get_args
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchloop.kernels.memory import tile_rows
 from torchloop.methods.auto.phases.candidates import NUMBERS_PER_SPIN, Candidates, Search
-from torchloop.methods.auto.phases.clusters import Linkage, find_clusters
+from torchloop.methods.auto.phases.clusters import find_clusters
 from torchloop.methods.auto.phases.flips import (
     FlipCosts,
     Gains,
@@ -24,7 +24,7 @@ from torchloop.methods.auto.phases.flips import (
     of_likeliest_phase,
     warm_ties,
 )
-from torchloop.methods.auto.phases.selection import LEAST_GAIN, is_promising, select, shortlist
+from torchloop.methods.auto.phases.selection import has_cheap_flips, is_frustrated, select, shortlist
 from torchloop.methods.base import Context
 from torchloop.methods.boundary import BoundaryMPS
 from torchloop.methods.boundary.states.walk import Guide, draw, guide
@@ -34,7 +34,7 @@ Rows = TypeVar("Rows", bound=tuple[Tensor, ...])
 
 _MARGIN = 4.0  # A phase is looked for if it may weigh e^-4 of the error that is allowed.
 _NEAR_MISS = 40.0  # A dropped state that is this many nats lighter still may be close to one that matters.
-_MISMATCH = 0.5  # A state counts as dropped if ln of its chance is off by this much.
+_MISMATCH, _USUAL_MISMATCH = 0.15, 0.5  # A state is partly dropped if ln of its chance is off by this much.
 _SAFETY = 8.0  # The weight of a phase is judged from one state, and may be several times larger.
 _AT_ONCE = 16
 
@@ -89,75 +89,96 @@ class PhaseCheck:
         return _MARGIN - math.log(min(self.max_error, 1.0))
 
     def __call__(self, potentials: Potentials, claim: Claim) -> Dropped:
+        structure, every = potentials.structure, torch.arange(len(potentials), device=claim.log_z.device)
+        numbers = self.contraction.shapes(structure).numbers + NUMBERS_PER_SPIN * structure.num_variables
+        tiles = every.split(tile_rows(claim.log_z, numbers))
+        found = [self._search(potentials.rows(tile), rows_of(claim, tile)) for tile in tiles]
+        return Dropped._make(map(torch.cat, zip(*found, strict=True)))
+
+    def _search(self, potentials: Potentials, claim: Claim) -> Dropped:
         structure, found = potentials.structure, Dropped.nothing(potentials)
         gradient = of_likeliest_phase(potentials, claim.gradient)
-        gains = flip_gains(potentials, gradient, self.context)
-        has_gains = gains.fields.sum(1) + gains.pairs.sum(1) > LEAST_GAIN
-        rows = (has_gains | claim.suspected_mass.isfinite()).nonzero()[:, 0]
-        numbers = self.contraction.shapes(structure).numbers + NUMBERS_PER_SPIN * structure.num_variables
-        for tile in rows.split(tile_rows(claim.log_z, numbers)) if len(rows) else ():
-            own = potentials.rows(tile), rows_of(claim, tile), rows_of(gains, tile)
-            found.log_mass[tile], found.state[tile] = self._search(*own, flip_costs(own[0], gradient[tile]))
+        costs, gains = flip_costs(potentials, gradient), flip_gains(potentials, gradient, self.context)
+        by_total = find_clusters(structure, costs, gains, costs.weights, "total")
+        by_strongest = find_clusters(structure, costs, gains, costs.weights, "strongest")
+        sets = torch.cat([shortlist(by_total, self.reach), shortlist(by_strongest, self.reach)], 1)
+        frustrated = is_frustrated(by_total, self.reach) | is_frustrated(by_strongest, self.reach)
+        cheap = has_cheap_flips(by_total, self.reach) | has_cheap_flips(by_strongest, self.reach)
+        # The dearer means are kept for frustrated instances, where a phase can be far from any cluster.
+        for rows, is_thorough in (
+            (frustrated, True),
+            (~frustrated & (cheap | claim.suspected_mass.isfinite()), False),
+        ):
+            if rows.any():
+                own = potentials.rows(rows), rows_of(claim, rows), rows_of(costs, rows), rows_of(gains, rows)
+                found.log_mass[rows], found.state[rows] = self._test(*own, sets[rows], is_thorough)
         return found
 
-    def _search(self, potentials: Potentials, claim: Claim, gains: Gains, costs: FlipCosts) -> Dropped:
-        structure, found = potentials.structure, Dropped.nothing(potentials)
-        hierarchies = [
-            find_clusters(structure, costs, gains, costs.weights, each) for each in get_args(Linkage)
-        ]
-        is_due = torch.stack([is_promising(each, self.reach) for each in hierarchies]).any(0)
-        if not len(rows := (is_due | claim.suspected_mass.isfinite()).nonzero()[:, 0]):
-            return found
-        potentials, hierarchies = potentials.rows(rows), [rows_of(each, rows) for each in hierarchies]
-        claim, costs, gains = rows_of(claim, rows), rows_of(costs, rows), rows_of(gains, rows)
-        ties = warm_ties(potentials, costs, self.context)
-        hierarchies.append(find_clusters(structure, costs, gains, ties, "strongest"))
-        sets = torch.cat([shortlist(each, self.reach) for each in hierarchies], 1)
-
-        guiding = guide(potentials, self.contraction, self.context)
-        search = Search(potentials, guiding, self.reach, self.context)
-        chosen = select(structure, sets, costs, gains, self.reach)
+    def _test(
+        self,
+        potentials: Potentials,
+        claim: Claim,
+        costs: FlipCosts,
+        gains: Gains,
+        sets: Tensor,
+        is_thorough: bool,
+    ) -> Dropped:
+        """What is dropped of the phases that come from flipping the ``sets`` ``[B, S, N]``."""
+        structure, guiding = potentials.structure, guide(potentials, self.contraction, self.context)
+        if is_thorough:
+            ties = warm_ties(potentials, costs, self.context)
+            sets = torch.cat(
+                [sets, shortlist(find_clusters(structure, costs, gains, ties, "strongest"), self.reach)], 1
+            )
+        search, chosen = (
+            Search(potentials, guiding, self.reach, self.context),
+            select(structure, sets, costs, gains, self.reach),
+        )
         flips = search.flips(chosen.flipped, claim.log_z)
         probes = search.probes(chosen.probed, looseness(structure, flip_costs(potentials, claim.gradient)))
-        log_mass, states = self._dropped_among(flips, probes, search, guiding, claim)
-        if self.larger and len(at := chosen.probed.flatten(1).any(1).nonzero()[:, 0]):
-            gained = self._gained_by(self.larger, potentials.rows(at), claim.log_z[at])
-            # The larger bond names no state, and the usual one stands in for it.
-            states[at] = states[at].where((log_mass[at] > gained - 1)[:, None], search.usual[:, at, 0].T)
-            log_mass[at] = log_mass[at].maximum(gained)
-        found.log_mass[rows], found.state[rows] = log_mass, states
-        return found
-
-    def _dropped_among(
-        self, flips: Candidates, probes: Candidates, search: Search, guiding: Guide, claim: Claim
-    ) -> Dropped:
         states = torch.cat([flips.states, probes.states.flatten(2), claim.suspected_state.T[:, :, None]], 2)
         masses = torch.cat([flips.log_mass, probes.log_mass.flatten(1), claim.suspected_mass[:, None]], 1)
-        first = self._if_dropped(Candidates(states, masses), guiding, claim.log_z, self.reach + _NEAR_MISS)
-        refined = self._if_dropped(search.refined(first), guiding, claim.log_z, self.reach)
-        states, masses = (
-            torch.cat([states, refined.states], 2),
-            torch.cat([first.log_mass, refined.log_mass], 1),
+
+        # Small errors elsewhere in the boundary affect all states alike, so the usual one is the standard.
+        is_sound = (search.usual_log_weight - claim.log_z).abs() < _USUAL_MISMATCH
+        log_z = search.usual_log_weight.where(is_sound, claim.log_z)
+        found = self._if_dropped(
+            Candidates(states, masses), guiding, log_z, self.reach + _NEAR_MISS * is_thorough
         )
+        if is_thorough:
+            refined = self._if_dropped(search.refined(found), guiding, log_z, self.reach)
+            found = Candidates(
+                torch.cat([states, refined.states], 2), torch.cat([found.log_mass, refined.log_mass], 1)
+            )
+
         # The flips stand for different phases, and add up. The others often find the same one.
-        by_flip, by_probe, others = masses.tensor_split(
-            [flips.log_mass.shape[1], first.log_mass.shape[1] - 1], 1
+        by_flip, by_probe, others = found.log_mass.tensor_split(
+            [flips.log_mass.shape[1], masses.shape[1] - 1], 1
         )
         totals = [by_flip.logsumexp(1, True), by_probe.view_as(probes.log_mass).logsumexp(2), others]
-        heaviest = states.take_along_dim(masses.argmax(1)[None, :, None], 2)
-        return Dropped(torch.cat(totals, 1).amax(1), heaviest[:, :, 0].T)
+        log_mass = torch.cat(totals, 1).amax(1)
+        heaviest = found.states.take_along_dim(found.log_mass.argmax(1)[None, :, None], 2)
+        if is_thorough and self.larger:
+            gained = self._gained_by(self.larger, potentials, claim.log_z)
+            # The larger bond names no state, and the usual one stands in for it.
+            heaviest, log_mass = (
+                heaviest.where((log_mass > gained - 1)[:, None], search.usual),
+                log_mass.maximum(gained),
+            )
+        return Dropped(log_mass, heaviest[:, :, 0].T)
 
     def _if_dropped(self, given: Candidates, guiding: Guide, log_z: Tensor, reach: float) -> Candidates:
-        """``given``, less those that are out of ``reach`` or have their right chance of being drawn."""
+        """``given``, with the part of each mass that is dropped. Those out of ``reach`` are not tested."""
         matters = given.log_mass > log_z[:, None] - reach
-        is_kept = ~matters
+        mismatch = torch.zeros_like(given.log_mass)
         for places in matters.sort(dim=1, descending=True, stable=True).indices.split(_AT_ONCE, 1):
             if not len(rows := matters.gather(1, places[:, :1]).nonzero()[:, 0]):
                 break
             own, at = guiding.rows(rows), (rows[:, None], places[rows])
             log_weight = draw[self.context.engine](own, given.states[:, *at].to(log_z.dtype), True)[1]
-            is_kept[at] |= (log_weight + (own.offset - log_z[rows])[:, None]).abs() < _MISMATCH
-        return given._replace(log_mass=given.log_mass.masked_fill(is_kept, -math.inf))
+            mismatch[at] = (log_weight + (own.offset - log_z[rows])[:, None]).abs().nan_to_num(1.0)
+        share = mismatch.clamp(max=1).where(matters & (mismatch > _MISMATCH), 0.0)
+        return given._replace(log_mass=given.log_mass + share.log())
 
     def _gained_by(self, larger: BoundaryMPS, potentials: Potentials, log_z: Tensor) -> Tensor:
         """ln of how much Z changes at the ``larger`` bond."""

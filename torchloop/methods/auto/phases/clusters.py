@@ -30,6 +30,7 @@ class Clusters(NamedTuple):
 
     cost: Tensor  # [B, 2 N]: the mean loss of score when the cluster is flipped; infinite in an unused place
     gain: Tensor  # [B, 2 N]: the sum of the ``Gains`` of that flip
+    size: Tensor  # [B, 2 N]: its number of spins
     round: Tensor  # [B, 2 N]: after which the cluster is whole
     leader: Tensor  # [B, 2 N]: the spin that names it in that round
     leaders: Tensor  # [B, rounds, N]: each spin's leader
@@ -48,7 +49,7 @@ def find_clusters(
     ends = (constant(pair_ends(structure).index, spins) + spins[::size, None]).view(-1, 2).T
     weights, fields = _integers(costs.weights), _integers(costs.fields)
     on_pairs = torch.stack([weights, _integers(gains.pairs), _integers(ties)], 1)
-    on_clusters = torch.stack([fields, _integers(gains.fields)], 1)
+    on_clusters = torch.stack([fields, _integers(gains.fields), _integers(torch.ones_like(gains.fields))], 1)
 
     ends, on_pairs = _merged_pairs(ends, on_pairs, len(spins), linkage)
     singles = _with_borders(on_clusters, ends, on_pairs)
@@ -63,7 +64,7 @@ def find_clusters(
         renamed = (is_root.cumsum(0) - 1)[roots]
         # A new cluster takes the place of a child of its root, which never leads a cluster again.
         places, new, names = names[partners], renamed[partners], names[is_root]
-        on_clusters = on_clusters.new_zeros(len(names), 2).index_add_(0, renamed, on_clusters)
+        on_clusters = on_clusters.new_zeros(len(names), 3).index_add_(0, renamed, on_clusters)
         ends, on_pairs = _merged_pairs(renamed[ends], on_pairs, len(names), linkage)
         larger[places] = _with_borders(on_clusters, ends, on_pairs)[new]
         owners, born[places], leader[places] = renamed[owners], round_, names[new] % size
@@ -72,10 +73,11 @@ def find_clusters(
     def by_place(of_spins: Tensor, of_larger: Tensor) -> Tensor:
         return torch.cat([of_spins.unflatten(0, (count, size)), of_larger.unflatten(0, (count, size))], 1)
 
-    cost, gain = (by_place(singles, larger).to(costs.fields.dtype) * _UNIT).unbind(2)
+    cost, gain, spins_in = (by_place(singles, larger).to(costs.fields.dtype) * _UNIT).unbind(2)
     return Clusters(
         (2 * cost).masked_fill(by_place(spins < 0, born == 0), torch.inf),
         gain,
+        spins_in,
         by_place(torch.zeros_like(born), born),
         by_place(leaders[0], leader),
         torch.stack([each.int().view(count, size) for each in leaders], 1),
@@ -98,8 +100,9 @@ def _merged_pairs(ends: Tensor, values: Tensor, clusters: int, linkage: Linkage)
 
 
 def _with_borders(on_clusters: Tensor, ends: Tensor, on_pairs: Tensor) -> Tensor:
-    """Each cluster's own sums, with those of the pairs on its border."""
-    return on_clusters.index_add(0, ends[0], on_pairs[:, :2]).index_add_(0, ends[1], on_pairs[:, :2])
+    """Each cluster's own sums, with the costs and gains of the pairs on its border."""
+    shared = torch.nn.functional.pad(on_pairs[:, :2], (0, 1))
+    return on_clusters.index_add(0, ends[0], shared).index_add_(0, ends[1], shared)
 
 
 def _join(ends: Tensor, ties: Tensor, clusters: int) -> tuple[Tensor, Tensor]:

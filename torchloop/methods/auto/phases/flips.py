@@ -21,9 +21,9 @@ from torchloop.support.caching import planned
 from torchloop.support.indexing import IndexMap, constant, row_max
 
 _ZERO_DEPTH = 100.0  # A zero counts as this many nats below the least other entry of its table.
-# A pair is stiff if its weight is above the first number, or above the second while its spins hardly differ.
-_STIFF_WEIGHT, _ORDERED_WEIGHT, _ORDERED_CORRELATION = 1.0, 0.3, 0.85
-_FROZEN_WEIGHT = 3.0
+_FROZEN_WEIGHT, _STIFF_WEIGHT = 3.0, 1.0
+_BRACED_WEIGHT, _BRACED_CORRELATION = 0.7, 0.95  # A weaker pair is stiff too, if its neighbours brace it.
+_ORDERED_WEIGHT, _ORDERED_CORRELATION = 0.3, 0.85  # as in a uniform magnet somewhat below its critical point
 _WARM_WEIGHT, _WARM_BOND = 1.1, 6  # of a warm copy: its typical strong weight, and the bond that solves it
 WEAKEST_TIE = 0.1  # A weaker tie joins no clusters.
 
@@ -43,7 +43,7 @@ class FlipCosts(NamedTuple):
 class Gains(NamedTuple):
     """What the terms that favour a flip take off its cost, in nats. None is negative.
 
-    A sweep can drop a phase that matters only if it meets the phase's losses before its gains.
+    A sweep that meets a phase's losses before its gains can drop it, however much the phase weighs.
     """
 
     fields: Tensor  # [B, N]: when the spin is flipped
@@ -185,15 +185,22 @@ def warm_ties(potentials: Potentials, costs: FlipCosts, context: Context) -> Ten
 
 
 def is_warm(structure: Structure, costs: FlipCosts) -> Tensor:
-    """``[B]``: whether no pair is frozen, and the stiff pairs form no loop and no path of seven.
+    """``[B]``: whether no pair is frozen, stiff pairs form no loop or long path, and ordered ones no area.
 
     A sweep drops a phase in one place and needs it in another, so the phase's spins have to move together
     over some distance. In a warm model none do.
     """
-    ends, sizes = pair_ends(structure), costs.weights.abs()
-    is_ordered = (sizes > _ORDERED_WEIGHT) & (costs.correlations.abs() > _ORDERED_CORRELATION)
-    stiff = ((sizes > _STIFF_WEIGHT) | is_ordered).to(torch.float32)
-    for _ in range(3):  # Each round removes the pairs at the loose ends of paths.
-        degrees = ends.take(ends.sum(stiff.repeat_interleave(2, 1)))
-        stiff = stiff * (torch.minimum(degrees[:, ::2], degrees[:, 1::2]) > 1)
-    return (row_max(stiff) == 0) & (row_max(sizes) <= _FROZEN_WEIGHT)
+    sizes, correlations = costs.weights.abs(), costs.correlations.abs()
+    is_stiff = (sizes > _STIFF_WEIGHT) | ((sizes > _BRACED_WEIGHT) & (correlations > _BRACED_CORRELATION))
+    is_ordered = (sizes > _ORDERED_WEIGHT) & (correlations > _ORDERED_CORRELATION)
+    is_rigid = _has_core(structure, is_stiff, 2) | _has_core(structure, is_ordered, 3)
+    return ~is_rigid & (row_max(sizes) <= _FROZEN_WEIGHT)
+
+
+def _has_core(structure: Structure, pairs: Tensor, degree: int) -> Tensor:
+    """``[B]``: whether some ``pairs`` outlast three rounds of removing spins with under ``degree``."""
+    ends, left = pair_ends(structure), pairs.to(torch.float32)
+    for _ in range(3):
+        degrees = ends.take(ends.sum(left.repeat_interleave(2, 1)))
+        left = left * (torch.minimum(degrees[:, ::2], degrees[:, 1::2]) >= degree)
+    return row_max(left) > 0

@@ -10,8 +10,9 @@ from torchloop.methods.auto.phases.clusters import Clusters
 from torchloop.methods.auto.phases.flips import FlipCosts, Gains, pair_ends
 from torchloop.planning.structure import Structure
 
-LEAST_GAIN = 1.0  # A flip that gains fewer nats than this has no early losses to make up for.
+_LEAST_GAIN = 1.0  # A flip that gains fewer nats than this has no early losses to make up for.
 _LEAST_PROBED_GAIN = 3.0
+_LEAST_SIZE = 6  # A smaller flip without gains is over before both sweeps can drop it.
 _CHEAP_CLUSTERS, _COSTLY_CLUSTERS = 24, 16  # from each hierarchy
 _SINGLES, _PAIRS, _TRIPLES, _PROBES = 32, 24, 12, 6
 _SHORTLIST = 96
@@ -26,15 +27,26 @@ class Selection(NamedTuple):
     probed: Tensor
 
 
-def is_promising(clusters: Clusters, reach: float) -> Tensor:
-    """``[B]``: whether some cluster gains by its flip, and is cheap or may be close to a cheap phase."""
-    is_cheap = (clusters.cost < reach) & (clusters.gain > LEAST_GAIN)
-    return (is_cheap | _promise(clusters.cost, clusters.gain, reach).isfinite()).any(1)
+def has_cheap_flips(clusters: Clusters, reach: float) -> Tensor:
+    """``[B]``: whether the flip of some cluster matters, and may be dropped."""
+    return ((clusters.cost < reach) & _may_be_dropped(clusters.gain, clusters.size)).any(1)
 
 
-def _depth(cost: Tensor, gain: Tensor, reach: float) -> Tensor:
-    """How far below the others a flip that matters can fall during a sweep, with its gains counted twice."""
-    return (cost + 2 * gain).where(cost < reach, -math.inf)
+def is_frustrated(clusters: Clusters, reach: float) -> Tensor:
+    """``[B]``: whether some flip gains so much that it may be close to a phase that matters."""
+    return _promise(clusters.cost, clusters.gain, reach).isfinite().any(1)
+
+
+def _may_be_dropped(gain: Tensor, size: Tensor) -> Tensor:
+    return (gain > _LEAST_GAIN) | (size >= _LEAST_SIZE)
+
+
+def _risk(cost: Tensor, gain: Tensor, size: Tensor, reach: float) -> Tensor:
+    """Ranks the flips that matter by how easily both sweeps drop them.
+
+    A flip with large gains falls far behind on the way. A large one has to be kept across many cuts.
+    """
+    return (gain + 1.5 * size.clamp(min=1).log2() - cost / 8).where(cost < reach, -math.inf)
 
 
 def _promise(cost: Tensor, gain: Tensor, reach: float) -> Tensor:
@@ -45,8 +57,8 @@ def _promise(cost: Tensor, gain: Tensor, reach: float) -> Tensor:
 
 def shortlist(clusters: Clusters, reach: float) -> Tensor:
     """``[B, S, N]``: the cheap clusters that are the most easily dropped, and the most promising others."""
-    every, cost, gain = torch.arange(len(clusters.cost), device=clusters.cost.device), *clusters[:2]
-    cheap = best(_depth(cost, gain, reach), _CHEAP_CLUSTERS)
+    every, cost, gain, size = torch.arange(len(clusters.cost), device=clusters.cost.device), *clusters[:3]
+    cheap = best(_risk(cost, gain, size, reach), _CHEAP_CLUSTERS)
     costly = best(_promise(cost, gain, reach).where(cost >= reach, -math.inf), _COSTLY_CLUSTERS)
     places, is_used = (torch.cat(each, 1) for each in zip(cheap, costly, strict=True))
     return clusters.members(every[:, None], places) & is_used[..., None]
@@ -56,8 +68,8 @@ def select(structure: Structure, sets: Tensor, costs: FlipCosts, gains: Gains, r
     """From the shortlisted ``sets``. Flips are combined too: a sweep can keep two but drop them together."""
     prices = _Prices(structure, costs, gains)
     sets = take(sets, *distinct(sets, sets.any(2), _SHORTLIST, 1.0))
-    cost, gain = prices.of(sets)
-    singles = take(sets, *best(_depth(cost, gain, reach), _SINGLES))
+    cost, gain, size = prices.of(sets)
+    singles = take(sets, *best(_risk(cost, gain, size, reach), _SINGLES))
     pairs = _combined(sets, sets, prices, reach, _PAIRS)
     triples = _combined(pairs, sets, prices, reach, _TRIPLES)
     promising = take(sets, *best(_promise(cost, gain, reach), _SHORTLIST))
@@ -67,12 +79,15 @@ def select(structure: Structure, sets: Tensor, costs: FlipCosts, gains: Gains, r
 
 
 class _Prices:
-    """The costs and gains of flipping sets of spins, as products of matrices."""
+    """The costs, gains and sizes of flipping sets of spins, as products of matrices."""
 
     def __init__(self, structure: Structure, costs: FlipCosts, gains: Gains) -> None:
         self.ends = pair_ends(structure)
-        terms = torch.stack([2 * torch.cat([costs.fields, costs.weights], 1), torch.cat(list(gains), 1)])
-        self.terms = (terms.nan_to_num(0.0).float() / _UNIT).round() * _UNIT  # [2, B, N + pairs]
+        sizes = torch.cat([torch.ones_like(costs.fields), torch.zeros_like(costs.weights)], 1)
+        terms = torch.stack(
+            [2 * torch.cat([costs.fields, costs.weights], 1), torch.cat(list(gains), 1), sizes]
+        )
+        self.terms = (terms.nan_to_num(0.0).float() / _UNIT).round() * _UNIT  # [3, B, N + pairs]
 
     def outlines(self, sets: Tensor) -> Tensor:
         """``[B, S, pairs]``: the pairs with one spin in the set."""
@@ -84,26 +99,28 @@ class _Prices:
         return torch.cat([sets, self.outlines(sets)], 2).float()
 
     def of(self, sets: Tensor) -> Tensor:
-        """``[2, B, S]``: the costs, and the gains."""
+        """``[3, B, S]``: the costs, the gains and the sizes."""
         return (self._changed(sets) @ self.terms.permute(1, 2, 0)).movedim(2, 0)
 
     def of_both(self, first: Tensor, second: Tensor) -> Tensor:
-        """``[2, B, S, T]``: the same for one flip after another. A term that both change is changed back."""
+        """``[3, B, S, T]``: the same for one flip after another. A term that both change is changed back."""
         ours, theirs = self._changed(first), self._changed(second).mT
         weighted = ours * self.terms[:, :, None]
         return weighted.sum(3, keepdim=True) + self.terms[:, :, None] @ theirs - 2 * weighted @ theirs
 
 
 def _combined(first: Tensor, second: Tensor, prices: _Prices, reach: float, count: int) -> Tensor:
-    """Cheap flips with large gains, each made of one of the ``first`` and one of the ``second``."""
-    cost, gain = prices.of_both(first, second)
-    is_eligible = (cost < reach) & (gain > LEAST_GAIN) & first.any(2)[:, :, None] & second.any(2)[:, None]
+    """Cheap flips at high risk, each made of one of the ``first`` and one of the ``second``."""
+    cost, gain, size = prices.of_both(first, second)
+    is_eligible = _may_be_dropped(gain, size) & first.any(2)[:, :, None] & second.any(2)[:, None]
     is_eligible = is_eligible.triu(1) if first is second else is_eligible
-    places, is_used = best((gain - cost / 4).where(is_eligible, -math.inf).flatten(1), _SHORTLIST)
+    places, is_used = best(
+        _risk(cost, gain, size, reach).where(is_eligible, -math.inf).flatten(1), _SHORTLIST
+    )
     # Of several that are alike the cheapest is kept, since it weighs most.
     order, is_used = best((-cost.flatten(1).gather(1, places)).where(is_used, -math.inf), _SHORTLIST)
-    places, size = places.gather(1, order), second.shape[1]
-    both = take(first, places // size, is_used) ^ take(second, places % size, is_used)
+    places, width = places.gather(1, order), second.shape[1]
+    both = take(first, places // width, is_used) ^ take(second, places % width, is_used)
     return take(both, *distinct(prices.outlines(both), both.any(2), count, _ALIKE))
 
 
