@@ -123,7 +123,7 @@ def _rectangular(lists: list[list[float]]) -> list[list[float]]:
 
 def from_rows(rows: Sequence[Row]) -> Columns:
     """The inverse of `to_rows`, for the rows in a progress file."""
-    texts = {"notice": "\n".join, "variables": json.dumps, PROBABILITIES: _rectangular}
+    texts: dict[str, Any] = {"notice": "\n".join, "variables": json.dumps, PROBABILITIES: _rectangular}
     columns = {}
     for name, kind in FIELDS.items():
         if present := [at for at, row in enumerate(rows) if row.get(name) is not None]:

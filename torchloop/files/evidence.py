@@ -55,7 +55,7 @@ def apply_evidence_file(contents: Contents, path: str, *, announce: bool) -> Non
         raise tokens.error(positions[unknown.argmax()], "the model has no variable {}")
     states = tokens.indices(positions + 1, "a state", contents.topology.num_states[variables])
     samples = run_owners(counts)
-    evidence = np.full((len(heads), len(labels)), -1, dtype=_dtype(contents))
+    evidence: np.ndarray = np.full((len(heads), len(labels)), -1, dtype=_dtype(contents))
     evidence[samples, variables] = states
     if (conflict := evidence[samples, variables] != states).any():
         raise tokens.error(positions[conflict.argmax()], "variable {} is observed in two states")
@@ -67,7 +67,7 @@ def apply_evidence_file(contents: Contents, path: str, *, announce: bool) -> Non
 
 def apply_evidence_mapping(contents: Contents, observed: Mapping[Any, int]) -> None:
     position = {label: index for index, label in enumerate(contents.topology.variables)}
-    evidence = np.full((1, len(position)), -1, dtype=_dtype(contents))
+    evidence: np.ndarray = np.full((1, len(position)), -1, dtype=_dtype(contents))
     sizes = contents.topology.num_states
     for label, state in observed.items():
         if label not in position or state not in range(sizes[position[label]]):

@@ -89,12 +89,23 @@ def marginals(
     outputs = call.solve()
     gradients = call.gradient(outputs)
     usable = outputs.values[:, 0].isfinite() & torch.cat(gradients, 1).isfinite().all(1)
-    probabilities, factors, *excess = from_gradients(model, *gradients, usable, call.batch)
+    probabilities, factors, by_variables, by_factors = from_gradients(model, *gradients, usable, call.batch)
     status = flag(outputs.status, ~usable, Status.PRECISION_LOST).view(call.batch)
-    clipped = excess[0] + excess[1] > 0
+    clipped = by_variables + by_factors > 0
     variables, sizes = probabilities[..., 1:2].sum(-1), fixed(_mixed_sizes, model.plan)
     result = call.result(outputs)
-    return Marginals(variables, factors, status == 0, status, clipped, result, *excess, probabilities, sizes)
+    return Marginals(
+        variables,
+        factors,
+        status == 0,
+        status,
+        clipped,
+        result,
+        by_variables,
+        by_factors,
+        probabilities,
+        sizes,
+    )
 
 
 def _mixed_sizes(plan: Plan) -> tuple[int, ...] | None:
