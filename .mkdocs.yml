@@ -26,7 +26,7 @@ plugins:
             show_source: false
 nav:
   - Tutorials: index.md
-  - Using it: [models.md, choosing.md, methods.md, boundary.md, states.md, observables.md, training.md, decoding.md, files.md, cli.md, gpu.md]
+  - Using it: [models.md, labels.md, choosing.md, methods.md, boundary.md, states.md, observables.md, training.md, decoding.md, files.md, cli.md, gpu.md]
   - Other methods: [exact.md, series.md, loop-series.md, baselines.md, pfaffians.md]
   - In depth: [numerics.md, tori.md, gpu-kernels.md, performance.md, paper.md]
   - API reference: api.md
