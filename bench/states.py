@@ -118,6 +118,36 @@ def beams(report: Report, count: int) -> None:
         report.target("  share, in %, at elimination's optimum", 100 * hits, least=99)
 
 
+def searches(report: Report, count: int) -> None:
+    """The default call on periodic glasses, beside the integer program's proofs and plain annealing."""
+    for name, theta in {"without fields": 0.0, "in fields": 0.3}.items():
+        model, found = instances(grid(16, periodic=True), count, theta=theta), {}
+        for route in ("integer_program", "auto", "annealing"):
+            most_likely(first(model, 1), route=route)
+            seconds, found[route] = best_time(partial(most_likely, model, route=route), 1, warm_up=False)
+            proven = found["integer_program"]
+            hits = (proven.optimal & (found[route].score >= proven.score - 1e-9)).double().mean().item()
+            report.row(
+                f"{count} 16x16 tori {name}, route {route}: {1e3 * seconds / count:.0f} ms each, "
+                f"{hits:.0%} at the proven optimum",
+                seconds=seconds,
+            )
+            if route == "auto":
+                report.target("  share, in %, at the proven optimum", 100 * hits, least=98)
+
+
+def ground_energy(report: Report) -> None:
+    """ln Z is convex in 1 / T, so its slope just beyond 1 / T = 10 is at least the mean score there."""
+    plan = grid(64, periodic=True)
+    couplings = torch.randn(plan.num_factors, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    seconds, found = best_time(partial(most_likely, Ising(plan, couplings)), 1, warm_up=False)
+    report.row(f"64x64 torus: energy {-found.score:.3f} in {seconds:.1f} s", seconds=seconds)
+    betas = torch.tensor([[10.0], [10.01]], dtype=torch.float64)
+    log_z = torchloop.log_partition(Ising(plan, betas * couplings), max_error=1e-6, on_failure="raise").log_z
+    thermal = (log_z.diff() / betas.flatten().diff()).item()
+    report.target("  its distance below the thermal energy at T = 0.1", found.score.item() - thermal, least=0)
+
+
 def thermodynamics(report: Report) -> None:
     """The truth is the gradient of the Pfaffian's ln Z, and central differences of that."""
     plan, temperatures, step = grid(64), torch.tensor([1.0, 1.8, 2.1, 2.269, 2.4, 3.0, 5.0]).double(), 1e-5
@@ -139,10 +169,11 @@ def thermodynamics(report: Report) -> None:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = ("sampling", "proofs", "beams", "thermodynamics")
+    parts = ("sampling", "proofs", "beams", "searches", "ground_energy", "thermodynamics")
     parser.add_argument("--only", choices=parts, nargs="+", default=parts)
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--glasses", type=int, default=500, help="of each kind, for the beam search")
+    parser.add_argument("--tori", type=int, default=100, help="of each kind, for the local search")
     parser.add_argument("--json", type=Path)
     options = parser.parse_args()
     torch.set_num_threads(1)
@@ -151,6 +182,8 @@ def main() -> int:
         "sampling": partial(sampling, report, options.repeats),
         "proofs": partial(proofs, report, options.repeats),
         "beams": partial(beams, report, options.glasses),
+        "searches": partial(searches, report, options.tori),
+        "ground_energy": partial(ground_energy, report),
         "thermodynamics": partial(thermodynamics, report),
     }
     for name in options.only:

@@ -101,6 +101,12 @@ def test_auto_proves_a_glass_only_when_it_is_given_time(programs):
     assert proven.optimal and proven.upper_bound == proven.score >= searched.score
 
 
+def test_evidence_alone_does_not_call_for_the_program(programs):
+    model = random_potts(nx.complete_graph(12), 6, compatibility=True).condition([1] + [-1] * 11)
+    found = most_likely(model)
+    assert found.ok and not found.optimal and not programs
+
+
 def test_the_time_limit_ends_a_hopeless_proof_and_keeps_the_state():
     model = random_ising(nx.complete_bipartite_graph(40, 40))
     searched, limited = most_likely(model, time_limit=0), most_likely(model, time_limit=0.3)

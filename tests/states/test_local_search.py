@@ -11,6 +11,7 @@ from tests.states.test_most_likely import assert_best
 from torchloop import Ising, Plan, Potts, most_likely
 from torchloop.generators import grid
 from torchloop.methods.search import local_search
+from torchloop.methods.search.blocks import block_model
 from torchloop.methods.search.local_moves import shifted
 from torchloop.methods.search.scores import score
 from torchloop.methods.search.window_moves import best_move
@@ -82,6 +83,23 @@ def test_a_wide_torus_is_coloured_around_its_evidence(few_rounds):
     model = Potts(torus(13), -math.inf, torch.zeros(169, 3)).condition([2] + [-1] * 167 + [1])
     found = most_likely(model, route=ROUTE)
     assert found.ok and found.score == 0 and found.states[[0, -1]].tolist() == [2, 1]
+
+
+def test_flipping_blocks_changes_both_models_scores_alike():
+    model, generator = random_ising(torus(5), (1,)), torch.Generator().manual_seed(0)
+    ising = IsingPotentials(model.plan.structure, torch.zeros(1).double(), model.fields, model.couplings)
+    states = torch.rand(25, 1, 3, generator=generator) < 0.5
+    small, blocks = block_model(ising, states[:, :, :1], states)
+    flips = torch.rand(blocks.size, 1, 20, generator=generator) < 0.5
+    offsets = score(ising, states[:, :, :1] ^ blocks.take(flips, 0)) - score(small, flips)
+    assert 1 < blocks.size < 25 and offsets.std() < 1e-12
+
+
+def test_blocks_improve_the_states_of_a_large_glass(few_rounds, monkeypatch):
+    model = random_ising(torus(30), (2,), field=0.0)
+    found = most_likely(model, route=ROUTE).score
+    monkeypatch.setattr(local_search, "_LEAST_FOR_BLOCKS", math.inf)
+    assert (found > most_likely(model, route=ROUTE).score).all()
 
 
 def test_the_batch_has_no_effect(few_rounds, monkeypatch):

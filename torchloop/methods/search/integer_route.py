@@ -18,8 +18,9 @@ from torchloop.methods.search.program import MOST_COEFFICIENTS, Program
 from torchloop.methods.search.proof import Proof
 from torchloop.methods.search.scores import is_zero, scored
 from torchloop.planning.structure import Structure
-from torchloop.potentials import Potentials
+from torchloop.potentials import LOG_ZERO, LabelTables, Potentials
 from torchloop.potentials.forms import state_dtype
+from torchloop.potentials.support import allowed_entries
 
 _SECONDS_UNASKED, _SECONDS_WHEN_NAMED = 10.0, 60.0
 
@@ -29,6 +30,14 @@ def allowed_time(seconds: float | None, route: str) -> TimeLimit:
     if seconds is None and route == "auto":
         return TimeLimit(_SECONDS_UNASKED, _SECONDS_UNASKED, is_asked_for=False)
     return TimeLimit(_SECONDS_WHEN_NAMED if seconds is None else float(seconds))
+
+
+def _has_own_zeros(potentials: Potentials) -> Tensor:
+    """``[B]``: whether a factor has a zero, besides those for states that evidence has ruled out."""
+    zeros = is_zero(potentials)
+    if isinstance(potentials, LabelTables):
+        zeros &= allowed_entries(potentials.structure, potentials.log_unary > LOG_ZERO / 2)
+    return zeros.any(1)
 
 
 class IntegerProgram(Route):
@@ -47,7 +56,7 @@ class IntegerProgram(Route):
             return True
         structure = potentials.structure
         has_beam = structure.is_binary and has_boundary(structure)
-        return best.log_z.isneginf() | (not has_beam and is_zero(potentials).any(1))
+        return best.log_z.isneginf() | (not has_beam and _has_own_zeros(potentials))
 
     def improve(
         self, potentials: Potentials, rows: Tensor, best: Answer, request: Request, context: Context

@@ -14,12 +14,13 @@ from torch import Tensor
 
 from torchloop.kernels.memory import tile_rows
 from torchloop.kernels.progress import progress
+from torchloop.methods.search.blocks import block_model
 from torchloop.methods.search.local_moves import ZERO_DEPTH, anneal, descend, merged, recombine, shifted
 from torchloop.methods.search.scores import rescaled, softened, unary_scores
 from torchloop.methods.search.window_moves import best_move
 from torchloop.methods.search.window_plan import Windows, corners, window_sets
 from torchloop.planning.structure import Structure
-from torchloop.potentials import LOG_ZERO, Potentials
+from torchloop.potentials import LOG_ZERO, IsingPotentials, Potentials
 
 # Most moves are narrow, since each unit of width doubles their cost.
 _NARROW, _WIDE = 6, 8
@@ -30,6 +31,8 @@ _SETTLING_MOVES, _WIDE_MOVES = 5, 1
 _MOST_SETS, _LEAST_SETS, _MOST_TERMS = 16, 3, 1 << 22
 # Annealing is short where the windows hold at least this share of the variables, as they do on a lattice.
 _SHORT_SWEEPS, _LEAST_SHARE = 30, 0.65
+# Each instance has its own blocks, and planning for them is worth its time only in a large model.
+_LEAST_FOR_BLOCKS = 900
 
 
 def local_search(potentials: Potentials, start: Tensor | None = None) -> Tensor:
@@ -48,11 +51,23 @@ def local_search(potentials: Potentials, start: Tensor | None = None) -> Tensor:
             if start is not None:
                 replicas[:, :, :1] = recombine(own, replicas[:, :, :1], start[:, first : first + size])
             search = _Search(own, narrow, wide)
-            for number in range(_ROUNDS if wide else 0):
-                replicas = search.round(replicas, number)
+            for _ in range(_ROUNDS if wide else 0):
+                replicas = search.round(replicas)
                 advance(len(own))
-            found.append(descend(own, search.settled(merged(own, replicas), wide)))
+            best = merged(own, replicas)
+            if isinstance(own, IsingPotentials) and structure.num_variables >= _LEAST_FOR_BLOCKS:
+                best = torch.cat([_by_blocks(own, row, best, replicas) for row in range(len(own))], 1)
+            found.append(descend(own, search.settled(best, wide)))
     return torch.cat(found, 1)
+
+
+def _by_blocks(ising: IsingPotentials, row: int, best: Tensor, replicas: Tensor) -> Tensor:
+    """One instance's ``best`` state, after the same search on its blocks, if they are few enough to help."""
+    own = slice(row, row + 1)
+    model, blocks = block_model(ising.rows(own), best[:, own], replicas[:, own])
+    if 2 * blocks.size > len(best):
+        return best[:, own]
+    return best[:, own] ^ blocks.take(local_search(model, best.new_zeros(blocks.size, 1, 1)), 0)
 
 
 class _Search:
@@ -63,7 +78,7 @@ class _Search:
         self.generator = torch.Generator(scaled.fields.device)
         self.generator.manual_seed(0)
 
-    def round(self, replicas: Tensor, number: int) -> Tensor:
+    def round(self, replicas: Tensor) -> Tensor:
         """Replicas ``[N, B, S]`` that are each no worse than before."""
         shaken = replicas
         for size in _SHAKES:
@@ -71,11 +86,7 @@ class _Search:
             noise = size * noise.uniform_(generator=self.generator).logit(1e-7)
             shaken = best_move(self.lenient, next(self.narrow), shaken, self._proposal(shaken), noise)
         shaken = self.settled(shaken, _take(self.narrow, _SETTLING_MOVES))
-        replicas = self.settled(self._crossed(replicas, shaken), _take(self.wide, _WIDE_MOVES))
-        # Replicas that share their patches soon become alike, so they do so only in the last rounds.
-        return (
-            self._crossed(replicas, replicas.roll(_ROUNDS - number, 2)) if number >= _ROUNDS - 3 else replicas
-        )
+        return self.settled(self._crossed(replicas, shaken), _take(self.wide, _WIDE_MOVES))
 
     def settled(self, states: Tensor, sets: Sequence[Windows]) -> Tensor:
         """A move in each set of windows, and more of them where there are more labels to propose."""
