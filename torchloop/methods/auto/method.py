@@ -182,11 +182,6 @@ def sample_loop(method: Method, structure: Structure) -> SampleLoop:
     """The routes by which ``method`` draws from ``structure``. Raises if there are none."""
     require_states(method, structure)
     if isinstance(method, BoundaryMPS):
-        if not (structure.is_binary or Boundary.takes_many_states):
-            raise TorchloopError(
-                "`method` is BoundaryMPS, which draws samples only of variables with two states, but `plan` "
-                f"has variables with up to {structure.max_states}. Use Exact()."
-            )
         method.resolve(structure)
         route = Boundary(method, needs_checks=False) if structure.num_variables else Elimination()
         return SampleLoop((route,), Request("sample"), tolerated=_TOLERATED_AT_A_NAMED_BOND)

@@ -17,7 +17,7 @@ from torchloop.methods.base import Context
 from torchloop.methods.boundary import BoundaryMPS
 from torchloop.methods.boundary.plans.drawing import require_drawing
 from torchloop.methods.boundary.states.plan import Stop, walk
-from torchloop.methods.boundary.states.walk import Guide, Walkers, bits, guide
+from torchloop.methods.boundary.states.walk import Guide, Walkers, chosen_states, guide
 from torchloop.potentials import Potentials
 from torchloop.support.indexing import constant
 
@@ -53,13 +53,13 @@ def search(guide: Guide, beam: int) -> Tensor:
             live[registers] = keys[registers]
             live[freed.narrow(0, stop.first_freed, stop.freed)] = 0
             walkers.spins[:, :, registers] = 0
-            choices = bits(torch.arange(1 << stop.new, device=keys.device), stop.new)
+            choices = chosen_states(plan, stop, torch.arange(stop.choices, device=keys.device))
             cuts = (walkers.spins * live).sum(2, keepdim=True) + (choices * live[registers]).sum(1)
             scores = (scores[:, :, None] + gains).flatten(1)
             ranks = scores + outlooks.flatten(1).nan_to_num(0.0)
             kept, is_repeat = _best_distinct(ranks, cuts.flatten(1), beam)
             scores = scores.gather(1, kept).masked_fill(is_repeat, -math.inf)
-            walkers.follow(kept >> stop.new)
+            walkers.follow(kept // stop.choices)
             walkers.decide(stop, kept)
             history.append((stop, kept))
         else:
@@ -68,9 +68,9 @@ def search(guide: Guide, beam: int) -> Tensor:
     states, walker = new.new_empty(len(new), len(scores)), scores.argmax(1, keepdim=True)
     for stop, kept in reversed(history):
         candidate = kept.gather(1, walker)
-        states[new.narrow(0, stop.first_new, stop.new)[:, 0]] = bits(candidate[:, 0], stop.new).T
-        walker = candidate >> stop.new
-    return states.bool()
+        states[new.narrow(0, stop.first_new, stop.new)[:, 0]] = chosen_states(plan, stop, candidate[:, 0]).T
+        walker = candidate // stop.choices
+    return states.to(plan.state_dtype)
 
 
 @search.takes

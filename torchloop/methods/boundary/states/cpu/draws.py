@@ -162,6 +162,8 @@ def draw_lanes(
 
 @draw.register(CPU)
 def _draw(guide: Guide, noise: Tensor, is_forced: bool = False) -> tuple[Tensor, Tensor]:
+    if not guide.is_binary:
+        return draw(guide, noise, is_forced)
     (plan, given, sizes), (variables, instances, samples) = arguments(guide), noise.shape
     states, log_weight = np.empty((variables, instances * samples), np.bool_), np.empty((instances, samples))
     rows, inputs = (
