@@ -33,6 +33,13 @@ def test_the_public_torus_gets_its_published_score(data_dir):
     assert_found_and_proven(read(data_dir / "uai_map/Grids_29.uai"), 1542.664664)
 
 
+def test_the_public_segmentation_beats_its_published_state(data_dir):
+    model = read(data_dir / "uai_map/Segmentation_11.uai")
+    published = (data_dir / "uai_map/Segmentation_11.uai.MAP").read_text().split()[-228:]
+    assert model.score(list(map(int, published))).item() == pytest.approx(-316.864114, abs=1e-6)
+    assert_found_and_proven(model, -312.759665)
+
+
 @pytest.mark.parametrize(("causes", "best"), [(40, -21.734650), (50, -25.482178)])
 def test_a_noisy_or_network_goes_to_the_integer_program_unasked(causes, best, monkeypatch):
     # The result must not depend on how busy the machine is.

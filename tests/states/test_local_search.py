@@ -95,7 +95,9 @@ def test_flipping_blocks_changes_both_models_scores_alike():
     assert 1 < blocks.size < 25 and offsets.std() < 1e-12
 
 
-def test_blocks_improve_the_states_of_a_large_glass(few_rounds, monkeypatch):
+@pytest.mark.parametrize("entries", [-1, 1 << 24])
+def test_blocks_improve_the_states_of_a_large_glass(entries, few_rounds, monkeypatch):
+    monkeypatch.setattr(local_search, "_MOST_ENTRIES", entries)
     model = random_ising(torus(30), (2,), field=0.0)
     found = most_likely(model, route=ROUTE).score
     monkeypatch.setattr(local_search, "_LEAST_FOR_BLOCKS", math.inf)

@@ -14,6 +14,8 @@ from torch import Tensor
 
 from torchloop.kernels.memory import tile_rows
 from torchloop.kernels.progress import progress
+from torchloop.methods.exact.plans.contractions import elimination_order
+from torchloop.methods.exact.states import best_exactly
 from torchloop.methods.search.blocks import block_model
 from torchloop.methods.search.local_moves import ZERO_DEPTH, anneal, descend, merged, recombine, shifted
 from torchloop.methods.search.scores import rescaled, softened, unary_scores
@@ -32,7 +34,8 @@ _MOST_SETS, _LEAST_SETS, _MOST_TERMS = 16, 3, 1 << 22
 # Annealing is short where the windows hold at least this share of the variables, as they do on a lattice.
 _SHORT_SWEEPS, _LEAST_SHARE = 30, 0.65
 # Each instance has its own blocks, and planning for them is worth its time only in a large model.
-_LEAST_FOR_BLOCKS = 900
+_LEAST_FOR_BLOCKS = 400
+_MOST_ENTRIES = 1 << 24  # Blocks are eliminated if their tables are this small, and otherwise searched.
 
 
 def local_search(potentials: Potentials, start: Tensor | None = None) -> Tensor:
@@ -62,12 +65,16 @@ def local_search(potentials: Potentials, start: Tensor | None = None) -> Tensor:
 
 
 def _by_blocks(ising: IsingPotentials, row: int, best: Tensor, replicas: Tensor) -> Tensor:
-    """One instance's ``best`` state, after the same search on its blocks, if they are few enough to help."""
+    """One instance's ``best`` state, with the best flips of its blocks, if those are few enough to help."""
     own = slice(row, row + 1)
     model, blocks = block_model(ising.rows(own), best[:, own], replicas[:, own])
     if 2 * blocks.size > len(best):
         return best[:, own]
-    return best[:, own] ^ blocks.take(local_search(model, best.new_zeros(blocks.size, 1, 1)), 0)
+    if elimination_order(model.structure).entries <= _MOST_ENTRIES:
+        flips = best_exactly(model)
+    else:
+        flips = local_search(model, best.new_zeros(blocks.size, 1, 1))
+    return best[:, own] ^ blocks.take(flips, 0)
 
 
 class _Search:
