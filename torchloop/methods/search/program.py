@@ -101,7 +101,7 @@ class Program:
         tables = _numbers(potentials.weights[0, group.entries]).reshape(-1, *group.shape)
         is_potts = np.zeros(len(tables), bool)
         if group.arity == 2 and min(group.shape) > 2:
-            apart = tables[:, ~np.eye(*group.shape, dtype=bool)]
+            apart = tables[:, np.eye(group.shape[0], group.shape[1]) == 0]
             is_potts = (apart == apart[:, :1]).all(1)
             self._add_potts(
                 group, group.scopes[is_potts], tables.diagonal(0, 1, 2)[is_potts], apart[is_potts, :1]
