@@ -2,8 +2,9 @@
 
     python -m bench.accuracy [--only PART] [--scale X] [--seed N] [--json FILE]
 
-The parts are families from warm to frozen, traps built to fool the sweeps, and a search for failures.
-Auto may not eliminate. Marginals are checked too, to ten times the error.
+The parts are families from warm to frozen, traps built to fool the sweeps, a search for failures, and
+families and traps with three and five states. Auto may not eliminate. Marginals are checked too, to ten
+times the error.
 """
 
 import argparse
@@ -15,7 +16,7 @@ from pathlib import Path
 import torch
 
 import torchloop
-from bench import traps
+from bench import label_families, traps
 from bench.climb import climb
 from bench.families import all_families
 from bench.measure import Report
@@ -23,6 +24,7 @@ from bench.without import WithoutCheck, WithoutElimination
 
 MAX_ERRORS = (1e-2, 1e-6)
 _TRAP_WORK = 1 << 29  # bond 24 on the widest lattice
+_LABEL_WORK = 1 << 31
 _CHAINS, _STEPS, _CLIMBED_SIDE = 32, 100, 14
 
 Part = Iterator[tuple[str, Iterable[traps.Trap], tuple[float, ...], int | None]]
@@ -63,6 +65,14 @@ def search(scale: float, seed: int) -> Part:
         )
 
 
+def many_states(scale: float, seed: int) -> Part:
+    for states in label_families.SIDES:
+        for name, trap in label_families.families(states, max(2, round(64 * scale)), seed):
+            yield f"{states}: {name}", [trap], MAX_ERRORS, _LABEL_WORK
+        for name, batches in label_families.rings(states, max(1, round(8 * scale)), seed):
+            yield f"{states}: {name}", batches, MAX_ERRORS, _LABEL_WORK
+
+
 def judge(trap: traps.Trap, max_error: float, work: int | None) -> Counter:
     """How many instances there are of each kind. The "fooled" are ``ok`` and wrong without the check."""
     plain = torchloop.log_partition(trap.model, WithoutCheck(max_error, work), on_failure="ignore")
@@ -70,6 +80,7 @@ def judge(trap: traps.Trap, max_error: float, work: int | None) -> Counter:
     is_possible = trap.log_z > -torch.inf
     is_off = ~((found.result.log_z - trap.log_z).abs() <= max_error)
     is_fooled = plain.ok & ~((plain.log_z - trap.log_z).abs() <= max_error)
+    chances = found.variables if trap.marginals.dim() == 2 else found.probabilities
     masks = {
         "possible": is_possible,
         "flagged unchecked": is_possible & ~plain.ok,
@@ -78,12 +89,12 @@ def judge(trap: traps.Trap, max_error: float, work: int | None) -> Counter:
         "fooled": is_fooled,
         "repaired": is_fooled & found.ok & ~is_off,
         "wrong": (found.ok & is_off) | (is_possible & (found.status == torchloop.Status.IMPOSSIBLE)),
-        "wrong marginal": found.ok & ((found.variables - trap.marginals).abs().amax(1) > 10 * max_error),
+        "wrong marginal": found.ok & ((chances - trap.marginals).abs().flatten(1).amax(1) > 10 * max_error),
     }
     return Counter({key: int(mask.sum()) for key, mask in masks.items()})
 
 
-_PARTS = {"families": families, "traps": built_to_fool, "search": search}
+_PARTS = {"families": families, "traps": built_to_fool, "search": search, "labels": many_states}
 _COLUMNS = (
     "possible",
     "flagged unchecked",

@@ -77,7 +77,7 @@ def islands(y, x, random):
 SHAPES = (squares, rectangles, diamonds, circles, spirals, combs, islands)
 
 
-class _Layout:
+class Layout:
     """The regions of one lattice: the connected patches of one colour."""
 
     def __init__(self, shape: Shape, side: int, connectivity: int, random: np.random.Generator) -> None:
@@ -155,7 +155,7 @@ def eliminated(model: torchloop.Ising | torchloop.FactorGraph) -> Trap:
 
 
 def _by_regions(
-    layout: _Layout, couplings: np.ndarray, fields: np.ndarray, ties: np.ndarray, up: int | None = None
+    layout: Layout, couplings: np.ndarray, fields: np.ndarray, ties: np.ndarray, up: int | None = None
 ) -> Trap:
     """The answers when each region acts as one spin. The spin ``up``, if given, is observed."""
     between = np.stack([couplings[:, border].sum(1) for border in layout.borders], 1)
@@ -171,7 +171,7 @@ def _by_regions(
     )
 
 
-def _flipped(layout: _Layout, trap: Trap, random: np.random.Generator) -> Trap:
+def _flipped(layout: Layout, trap: Trap, random: np.random.Generator) -> Trap:
     """Every other instance has half its spins flipped, which leaves Z as it is."""
     flips = torch.from_numpy(random.choice([-1, 1], trap.marginals.shape))
     flips[::2] = 1
@@ -180,27 +180,27 @@ def _flipped(layout: _Layout, trap: Trap, random: np.random.Generator) -> Trap:
     return Trap(model, trap.log_z, trap.marginals.where(flips > 0, 1 - trap.marginals))
 
 
-def _unbreakable(layout: _Layout, random: np.random.Generator, count: int, up: int | None = None) -> Trap:
+def _unbreakable(layout: Layout, random: np.random.Generator, count: int, up: int | None = None) -> Trap:
     """Breaking a tie costs 40 nats more than all else that touches a region can gain. The rest has noise."""
     (couplings, fields), members = layout.instances(random, count, 0.1), np.eye(layout.count)[layout.region]
     touching = abs(couplings * ~layout.is_inner) @ members[layout.edges].sum(1) + abs(fields) @ members
     return _by_regions(layout, couplings, fields, 20 + touching.max(1, keepdims=True), up)
 
 
-def rigid(layout: _Layout, random: np.random.Generator, count: int) -> Trap:
+def rigid(layout: Layout, random: np.random.Generator, count: int) -> Trap:
     return _flipped(layout, _unbreakable(layout, random, count), random)
 
 
-def eight_connected(layout: _Layout, random: np.random.Generator, count: int) -> Trap:
+def eight_connected(layout: Layout, random: np.random.Generator, count: int) -> Trap:
     """``traps`` gives this kind a lattice with diagonals."""
     return rigid(layout, random, count)
 
 
-def observed(layout: _Layout, random: np.random.Generator, count: int) -> Trap:
+def observed(layout: Layout, random: np.random.Generator, count: int) -> Trap:
     return _unbreakable(layout, random, count, int(random.integers(len(layout.places))))
 
 
-def hard(layout: _Layout, random: np.random.Generator, count: int) -> Trap:
+def hard(layout: Layout, random: np.random.Generator, count: int) -> Trap:
     """Zeros in the pair tables take the place of the ties."""
     trap = rigid(layout, random, count)
     couplings, fields = trap.model.flat_parameters
@@ -211,7 +211,7 @@ def hard(layout: _Layout, random: np.random.Generator, count: int) -> Trap:
     return trap._replace(model=model)
 
 
-def plaquettes(layout: _Layout, random: np.random.Generator, count: int) -> Trap:
+def plaquettes(layout: Layout, random: np.random.Generator, count: int) -> Trap:
     """The four edges of each black square of a chessboard are one factor. Edges along the rim stay pairs."""
     trap, side = hard(layout, random, count), round(len(layout.places) ** 0.5)
     tables = dict(
@@ -231,14 +231,14 @@ def plaquettes(layout: _Layout, random: np.random.Generator, count: int) -> Trap
     return trap._replace(model=torchloop.FactorGraph(plan, list(tables.values()), trap.model.log_unary))
 
 
-def _breakable(layout: _Layout, random: np.random.Generator, count: int, noise: float) -> torchloop.Ising:
+def _breakable(layout: Layout, random: np.random.Generator, count: int, noise: float) -> torchloop.Ising:
     """Ties of 0.7 to 7 times the strongest other coupling."""
     couplings, fields = layout.instances(random, count, noise)
     ties = abs(couplings).max(1, keepdims=True) * np.exp(random.uniform(np.log(0.7), np.log(7), (count, 1)))
     return torchloop.Ising(layout.plan, couplings + layout.is_inner * ties.clip(min=1), fields)
 
 
-def soft(layout: _Layout, random: np.random.Generator, count: int) -> Trap:
+def soft(layout: Layout, random: np.random.Generator, count: int) -> Trap:
     """Without noise most couplings are zero, and the graph of the others is narrow enough to eliminate."""
     model, answers = _breakable(layout, random, count, 0.0), []
     for couplings, fields in zip(model.couplings.numpy(), model.fields, strict=True):
@@ -247,12 +247,12 @@ def soft(layout: _Layout, random: np.random.Generator, count: int) -> Trap:
     return _flipped(layout, Trap(model, *map(torch.stack, zip(*answers, strict=True))), random)
 
 
-def noisy(layout: _Layout, random: np.random.Generator, count: int) -> Trap:
+def noisy(layout: Layout, random: np.random.Generator, count: int) -> Trap:
     """Regions that can break, with noise, on a lattice that is small enough to eliminate."""
     return _flipped(layout, eliminated(_breakable(layout, random, count, 0.3)), random)
 
 
-def mild(layout: _Layout, random: np.random.Generator, count: int) -> Trap:
+def mild(layout: Layout, random: np.random.Generator, count: int) -> Trap:
     """Ties of 0.6 to 3, weak fields, and little or no frustration: cheap flips crowd each other out."""
     couplings, fields = layout.instances(random, count, 0.02)
     ties, share = random.uniform(0.6, 3, (count, 1)), random.uniform(-0.1, 0.4, (count, 1)).clip(min=0)
@@ -266,5 +266,5 @@ def traps(kind: Callable[..., Trap], shape: Shape, side: int, count: int, seed: 
     random = np.random.default_rng([seed, side, SHAPES.index(shape)])
     for first in range(0, count, 32):
         yield kind(
-            _Layout(shape, side, 8 if kind is eight_connected else 4, random), random, min(32, count - first)
+            Layout(shape, side, 8 if kind is eight_connected else 4, random), random, min(32, count - first)
         )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torchloop.errors import NonPlanarError, TooLargeError
 from torchloop.methods.base import Context, Method, Solution
-from torchloop.methods.boundary.route import Boundary, has_boundary
+from torchloop.methods.boundary.route import has_boundary
 from torchloop.methods.bp import BP
 from torchloop.methods.conditioned import Conditioned
 from torchloop.methods.exact.plans.contractions import elimination_order
@@ -47,8 +47,7 @@ class Unchecked(Route):
     )
 
     def obstacle(self, structure: Structure, request: Request) -> str | None:
-        is_checked = (structure.is_binary or Boundary.takes_many_states) and has_boundary(structure)
-        return "a boundary gives answers that can be checked" if is_checked else None
+        return "a boundary gives answers that can be checked" if has_boundary(structure) else None
 
     def attempt(self, potentials: Potentials, request: Request, context: Context) -> Solution:
         # Under a strict request, ``FieldFree`` has given the exact values. It sends an instance without

@@ -18,6 +18,11 @@ from torchloop.support.caching import planned
 LOW_BOND, LOW_BONDS_COST = 8, 1 << 13
 
 
+def cost_factor(structure: Structure) -> float:
+    """A contraction's cost beside that of a binary model. A site and its centre grow with the states."""
+    return max(1.0, structure.max_states / 2) ** 2
+
+
 @planned
 def has_boundary(structure: Structure) -> bool:
     return find_drawing(structure) is not None and BoundaryMPS(4).fits(structure)
@@ -30,10 +35,14 @@ class Boundary(Route):
     # A high bond takes time to plan, so its true cost is only weighed when it is due, in ``serves``.
     name, queries, usual_cost = "boundary", (*SUMS, "sample"), LOW_BONDS_COST
     description = "an estimate, from comparing each bond with the one before"
+    takes_many_states = True
 
     @property
     def variant(self) -> str:
         return f"bond {self.contraction.bond}"
+
+    def cost(self, structure: Structure, request: Request) -> float:
+        return self.usual_cost * cost_factor(structure)
 
     def obstacle(self, structure: Structure, request: Request) -> str | None:
         if not has_boundary(structure):
@@ -60,7 +69,9 @@ class Boundary(Route):
         assert errors is not None
         # An estimate of a nat or more at bond 16 usually means that float64 has run out of range. A larger
         # bond helps neither then, nor once the estimate is down to rounding.
-        return ((errors < 1) | (bond <= 16)) & ~(errors < 2 * rounding(shapes, best.log_z.abs()))
+        # But K ordered phases that tie need a bond of K, and one more to compare it with.
+        is_early = bond <= max(16, 2 * structure.max_states)
+        return ((errors < 1) | is_early) & ~(errors < 2 * rounding(shapes, best.log_z.abs()))
 
     def method(self, structure: Structure) -> Method:
         return self.contraction

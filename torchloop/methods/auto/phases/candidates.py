@@ -32,7 +32,7 @@ _MOST_ENTROPY = 3.0
 
 
 class Candidates(NamedTuple):
-    states: Tensor  # [N, B, S], boolean
+    states: Tensor  # [N, B, S]
     log_mass: Tensor  # [B, S]: ln of the part of Z that each stands for; -inf in an unused place
 
 
@@ -117,7 +117,7 @@ def _or_nothing(log_mass: Tensor) -> Tensor:
 
 def with_implied(potentials: Potentials, evidence: Tensor) -> Tensor:
     """``evidence`` ``[B, N]``, and the values that zeros then force. A contradiction is left as it is."""
-    if isinstance(potentials, IsingPotentials):
+    if isinstance(potentials, IsingPotentials) or not potentials.structure.is_binary:
         return evidence
     allowed = torch.stack([evidence != 1, evidence != 0], 2)
     allowed = support.propagate(potentials.structure, allowed, ~is_zero(potentials), None)

@@ -6,8 +6,9 @@ contraction has dropped the phase that the state belongs to, and that phase's we
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -28,15 +29,17 @@ from torchloop.methods.auto.phases.selection import has_cheap_flips, is_frustrat
 from torchloop.methods.base import Context
 from torchloop.methods.boundary import BoundaryMPS
 from torchloop.methods.boundary.states.walk import Guide, draw, guide
+from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials
+from torchloop.potentials.forms import state_dtype
 
 Rows = TypeVar("Rows", bound=tuple[Tensor, ...])
+Judge = Callable[[Candidates, float], Candidates]  # ``PhaseCheck._if_dropped`` for one contraction
 
 _MARGIN = 4.0  # A phase is looked for if it may weigh e^-4 of the error that is allowed.
 _NEAR_MISS = 40.0  # A dropped state that is this many nats lighter still may be close to one that matters.
 _MISMATCH, _USUAL_MISMATCH = 0.15, 0.5  # A state is partly dropped if ln of its chance is off by this much.
 _SAFETY = 8.0  # The weight of a phase is judged from one state, and may be several times larger.
-_AT_ONCE = 16
 
 
 def rows_of(fields: Rows, index: Tensor) -> Rows:
@@ -44,15 +47,23 @@ def rows_of(fields: Rows, index: Tensor) -> Rows:
     return type(fields)(*(each[index] for each in fields))
 
 
+def standard(usual_log_weight: Tensor, log_z: Tensor) -> Tensor:
+    """Small errors elsewhere in the boundary affect all states alike, so the usual one is the standard."""
+    return usual_log_weight.where((usual_log_weight - log_z).abs() < _USUAL_MISMATCH, log_z)
+
+
 class Dropped(NamedTuple):
     """What a contraction has dropped."""
 
     log_mass: Tensor  # [B]: ln of the part of Z that is missing; -inf if none was found
-    state: Tensor  # [B, N], boolean: from the heaviest of the missing phases
+    state: Tensor  # [B, N]: from the heaviest of the missing phases
 
     @classmethod
     def nothing(cls, potentials: Potentials) -> "Dropped":
-        states = torch.zeros_like(potentials.fields, dtype=torch.bool)
+        structure = potentials.structure
+        states = potentials.fields.new_zeros(
+            len(potentials), structure.num_variables, dtype=state_dtype(structure)
+        )
         return cls(torch.full_like(potentials.offset, -math.inf), states)
 
     def error(self, log_z: Tensor) -> Tensor:
@@ -82,6 +93,7 @@ class PhaseCheck:
     larger: BoundaryMPS | None
     max_error: float
     context: Context
+    at_once: ClassVar[int] = 16  # states in one walk
 
     @property
     def reach(self) -> float:
@@ -89,11 +101,14 @@ class PhaseCheck:
         return _MARGIN - math.log(min(self.max_error, 1.0))
 
     def __call__(self, potentials: Potentials, claim: Claim) -> Dropped:
-        structure, every = potentials.structure, torch.arange(len(potentials), device=claim.log_z.device)
-        numbers = self.contraction.shapes(structure).numbers + NUMBERS_PER_SPIN * structure.num_variables
-        tiles = every.split(tile_rows(claim.log_z, numbers))
+        every = torch.arange(len(potentials), device=claim.log_z.device)
+        tiles = every.split(tile_rows(claim.log_z, self._numbers(potentials.structure)))
         found = [self._search(potentials.rows(tile), rows_of(claim, tile)) for tile in tiles]
         return Dropped._make(map(torch.cat, zip(*found, strict=True)))
+
+    def _numbers(self, structure: Structure) -> int:
+        """Working memory per instance."""
+        return self.contraction.shapes(structure).numbers + NUMBERS_PER_SPIN * structure.num_variables
 
     def _search(self, potentials: Potentials, claim: Claim) -> Dropped:
         structure, found = potentials.structure, Dropped.nothing(potentials)
@@ -139,14 +154,10 @@ class PhaseCheck:
         states = torch.cat([flips.states, probes.states.flatten(2), claim.suspected_state.T[:, :, None]], 2)
         masses = torch.cat([flips.log_mass, probes.log_mass.flatten(1), claim.suspected_mass[:, None]], 1)
 
-        # Small errors elsewhere in the boundary affect all states alike, so the usual one is the standard.
-        is_sound = (search.usual_log_weight - claim.log_z).abs() < _USUAL_MISMATCH
-        log_z = search.usual_log_weight.where(is_sound, claim.log_z)
-        found = self._if_dropped(
-            Candidates(states, masses), guiding, log_z, self.reach + _NEAR_MISS * is_thorough
-        )
+        judge = self._judge(claim, guiding, standard(search.usual_log_weight, claim.log_z))
+        found = judge(Candidates(states, masses), self.reach + _NEAR_MISS * is_thorough)
         if is_thorough:
-            refined = self._if_dropped(search.refined(found), guiding, log_z, self.reach)
+            refined = judge(search.refined(found), self.reach)
             found = Candidates(
                 torch.cat([states, refined.states], 2), torch.cat([found.log_mass, refined.log_mass], 1)
             )
@@ -167,11 +178,14 @@ class PhaseCheck:
             )
         return Dropped(log_mass, heaviest[:, :, 0].T)
 
+    def _judge(self, claim: Claim, guiding: Guide, log_z: Tensor) -> Judge:
+        return lambda given, reach: self._if_dropped(given, guiding, log_z, reach)
+
     def _if_dropped(self, given: Candidates, guiding: Guide, log_z: Tensor, reach: float) -> Candidates:
         """``given``, with the part of each mass that is dropped. Those out of ``reach`` are not tested."""
         matters = given.log_mass > log_z[:, None] - reach
         mismatch = torch.zeros_like(given.log_mass)
-        for places in matters.sort(dim=1, descending=True, stable=True).indices.split(_AT_ONCE, 1):
+        for places in matters.sort(dim=1, descending=True, stable=True).indices.split(self.at_once, 1):
             if not len(rows := matters.gather(1, places[:, :1]).nonzero()[:, 0]):
                 break
             own, at = guiding.rows(rows), (rows[:, None], places[rows])

@@ -1,6 +1,6 @@
 """The route that checks the boundary's answers for dropped phases, and repairs them.
 
-Z is the sum of two parts, one for each value of a spin. If a dropped phase and the usual one differ in that
+Z is a sum of parts, one for each state of a spin. If a dropped phase and the usual one differ in that
 spin, they fall into different parts and no longer compete for the bond. Each part is contracted and checked
 like any instance, and is split again if it has dropped a phase of its own.
 """
@@ -16,14 +16,16 @@ from torchloop.kernels.memory import tile_rows
 from torchloop.methods.auto.phases.candidates import with_implied
 from torchloop.methods.auto.phases.check import Claim, Dropped, PhaseCheck, rows_of
 from torchloop.methods.auto.phases.flips import flip_costs, is_warm, pair_ends
+from torchloop.methods.auto.phases.labels import LabelCheck, clamping_merit, is_weak
 from torchloop.methods.auto.sums import SumLoop
 from torchloop.methods.base import Context, Method, Solution, pull_back
 from torchloop.methods.boundary import BoundaryMPS
-from torchloop.methods.boundary.route import LOW_BONDS_COST, Boundary
+from torchloop.methods.boundary.route import LOW_BONDS_COST, Boundary, cost_factor
 from torchloop.methods.clamped import signed_sum
 from torchloop.methods.route import SUMS, Answer, Answered, Request, Route
 from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials
+from torchloop.potentials.forms import state_dtype
 from torchloop.status import Status
 
 MOST_PARTS = 32
@@ -77,6 +79,7 @@ class Splitting(Route, Method):
     bonds: SumLoop
     repairs: bool  # If not, the route only reviews, since an exact one follows that costs no more.
     name, queries, usual_cost, reviews = "boundary, in parts", (*SUMS, "sample"), _USUAL_COST, True
+    takes_many_states = True
     description = "an estimate, for the instances in which a search finds a phase that the boundaries dropped"
 
     def review(
@@ -93,12 +96,15 @@ class Splitting(Route, Method):
     ) -> Dropped:
         """What the boundaries have dropped, where a check ``is_due`` and the instance is not warm."""
         structure, found = potentials.structure, Dropped.nothing(potentials)
-        is_cold = ~is_warm(structure, flip_costs(potentials, claim.gradient))
+        if structure.is_binary:
+            kind, is_cold = PhaseCheck, ~is_warm(structure, flip_costs(potentials, claim.gradient))
+        else:
+            kind, is_cold = LabelCheck, ~is_weak(potentials)
         is_due = is_due & (is_cold | claim.suspected_mass.isfinite())
         for route, every in answered if is_due.any() else ():
             if isinstance(route, Boundary) and len(rows := every[is_due[every]]):
                 larger = self._larger(structure) if route.contraction.bond < _SAFE_BOND else None
-                check = PhaseCheck(route.contraction, larger, self.bonds.aim, context)
+                check = kind(route.contraction, larger, self.bonds.aim, context)
                 found.log_mass[rows], found.state[rows] = check(potentials.rows(rows), rows_of(claim, rows))
         return found
 
@@ -157,7 +163,8 @@ class Splitting(Route, Method):
 
     def parts(self, potentials: Potentials, context: Context) -> Parts:
         """Split each instance until it meets the aim, or its budget is spent."""
-        count, evidence = len(potentials), torch.full_like(potentials.fields, -1, dtype=torch.int64)
+        count, size = len(potentials), potentials.structure.num_variables
+        evidence = potentials.fields.new_full((count, size), -1, dtype=torch.int64)
         owner = torch.arange(count, device=evidence.device)
         parts = self._solve_parts(
             potentials, owner, 0 * owner, evidence, Dropped.nothing(potentials), context
@@ -166,11 +173,11 @@ class Splitting(Route, Method):
             chosen, places = self._next_to_split(parts, count, potentials.structure)
             if not chosen.any():
                 return parts
-            halves = self._halves(potentials, rows_of(parts, chosen), places[chosen], context)
-            parts = Parts._make(map(torch.cat, zip(rows_of(parts, ~chosen), halves, strict=True)))
+            pieces = self._split(potentials, rows_of(parts, chosen), places[chosen], context)
+            parts = Parts._make(map(torch.cat, zip(rows_of(parts, ~chosen), pieces, strict=True)))
 
     def _next_to_split(self, parts: Parts, count: int, structure: Structure) -> tuple[Tensor, Tensor]:
-        """Which parts hold most of the error of an instance that has budget left; and their new places."""
+        """Which parts hold most of the error of an instance with budget left; and their first new places."""
         bonds, work = parts.messages[:, -1], torch.zeros_like(parts.log_z)
         for route, rows in self.bonds.by_route(bonds):
             assert isinstance(route, Boundary)
@@ -181,18 +188,21 @@ class Splitting(Route, Method):
         chosen = is_open[parts.owner] & (parts.log_excess >= worst[parts.owner] - _NEARLY_WORST)
         chosen &= (parts.error + parts.missing > self.bonds.aim) & (parts.evidence < 0).any(1)
         taken = parts.by_owner(torch.ones_like(parts.place), count).sum(1, keepdim=True)
-        places = (taken - 1 + parts.by_owner(chosen.long(), count).cumsum(1))[parts.owner, parts.place]
-        return chosen & (places < MOST_PARTS), places
+        added = structure.max_states - 1
+        ends = (taken + added * parts.by_owner(chosen.long(), count).cumsum(1))[parts.owner, parts.place]
+        return chosen & (ends <= MOST_PARTS), ends - added
 
-    def _halves(self, potentials: Potentials, parts: Parts, places: Tensor, context: Context) -> Parts:
-        """Both halves of each part. The one with the dropped state takes one of the new ``places``."""
-        own = potentials.rows(parts.owner)
+    def _split(self, potentials: Potentials, parts: Parts, places: Tensor, context: Context) -> Parts:
+        """A piece of each part for each state of one spin. The last piece has the dropped state."""
+        own, states = potentials.rows(parts.owner), potentials.structure.max_states
         spin = _spin_to_clamp(own.clamp(parts.evidence), parts)
         value = parts.dropped_state.gather(1, spin).long()
-        evidence = [with_implied(own, parts.evidence.scatter(1, spin, each)) for each in (1 - value, value)]
-        masses = torch.cat([torch.full_like(parts.log_z, -math.inf), parts.dropped_mass])
-        suspected = Dropped(masses, parts.dropped_state.repeat(2, 1))
-        owner, place = parts.owner.repeat(2), torch.cat([parts.place, places])
+        values = [(value + shift) % states for shift in range(1, states + 1)]
+        evidence = [with_implied(own, parts.evidence.scatter(1, spin, each)) for each in values]
+        masses = torch.cat([torch.full_like(parts.log_z, -math.inf).repeat(states - 1), parts.dropped_mass])
+        suspected = Dropped(masses, parts.dropped_state.repeat(states, 1))
+        owner = parts.owner.repeat(states)
+        place = torch.cat([parts.place, *(places + shift for shift in range(states - 1))])
         return self._solve_parts(potentials, owner, place, torch.cat(evidence), suspected, context)
 
     def solve(self, potentials: Potentials, context: Context, start: Tensor | None = None) -> Solution:
@@ -242,7 +252,7 @@ class Splitting(Route, Method):
         # The first spin's noise picks the part. Where it falls within that part's share is uniform again.
         position = noise[0] * ends[:, -1:]
         picked = (position[:, :, None] >= ends[:, None, :-1]).sum(2)
-        states = torch.zeros_like(noise, dtype=torch.bool).permute(1, 2, 0)
+        states = torch.zeros_like(noise, dtype=state_dtype(potentials.structure)).permute(1, 2, 0)
         log_weight = torch.full_like(position, math.nan)
         for place in picked.unique().tolist():
             at_place = (parts.place == place).nonzero()[:, 0]
@@ -251,7 +261,8 @@ class Splitting(Route, Method):
                 rows, uniforms, evidence = own.owner, noise[:, own.owner], own.evidence[:, None]
                 uniforms[0] = (1 + (position[rows] - ends[rows, place, None]) / share).clamp(0, 1 - 1e-7)
                 drawn = route.draw(potentials.rows(rows).clamp(own.evidence), uniforms, context)
-                restored, is_here = drawn["states"].where(evidence < 0, evidence > 0), picked[rows] == place
+                restored = drawn["states"].where(evidence < 0, evidence.to(states.dtype))
+                is_here = picked[rows] == place
                 states[rows] = restored.where(is_here[:, :, None], states[rows])
                 log_weight[rows] = (drawn["log_weight"] - share.log()).where(is_here, log_weight[rows])
         return {"states": states, "log_weight": log_weight}
@@ -263,19 +274,24 @@ def _gradient_in(messages: Tensor, potentials: Potentials) -> Tensor:
 
 def _spin_to_clamp(clamped: Potentials, parts: Parts) -> Tensor:
     """``[P, 1]``: a free spin that separates the phases that each part's contraction cannot hold together."""
-    size, ends = clamped.fields.shape[1], pair_ends(clamped.structure)
     gradient = _gradient_in(parts.messages, clamped).nan_to_num(0.0, 0.0, 0.0)
+    rank = _spin_merit if clamped.structure.is_binary else clamping_merit
+    merit = rank(clamped, gradient, parts.dropped_state, parts.missing > parts.error / 10)
+    return merit.masked_fill(parts.evidence >= 0, -math.inf).argmax(1, keepdim=True)
+
+
+def _spin_merit(clamped: Potentials, gradient: Tensor, state: Tensor, is_known: Tensor) -> Tensor:
+    size, ends = clamped.fields.shape[1], pair_ends(clamped.structure)
     means, weights = (
         gradient[:, :size].clamp(-1, 1),
         flip_costs(clamped, gradient).weights.repeat_interleave(2, 1),
     )
     # Take the spin whose value in the dropped state is least expected, and of equals the most firmly tied.
-    chances = (1 + means * (2 * parts.dropped_state - 1)) / 2
+    chances = (1 + means * (2 * state - 1)) / 2
     by_surprise = ends.sum(weights.abs()).log1p() / 8 - chances.clamp(min=1e-9).log()
     # Where no such state explains the error, take an undecided spin that has much to gain by a flip.
     by_frustration = (1 - means.square()) * (ends.sum(-weights.clamp(max=0)) + 1e-3 * ends.sum(weights.abs()))
-    merit = by_surprise.where((parts.missing > parts.error / 10)[:, None], by_frustration)
-    return merit.masked_fill(parts.evidence >= 0, -math.inf).argmax(1, keepdim=True)
+    return by_surprise.where(is_known[:, None], by_frustration)
 
 
 def with_splitting(
@@ -287,5 +303,6 @@ def with_splitting(
         return routes
     bonds, later = tuple(routes[place] for place in places), routes[places[-1] + 1 :]
     loop = SumLoop(bonds, request, aim, shown=bonds[0].method(structure))
-    repairs = not any(route.is_final and route.cost(structure, request) <= _USUAL_COST for route in later)
+    cost = _USUAL_COST * cost_factor(structure)
+    repairs = not any(route.is_final and route.cost(structure, request) <= cost for route in later)
     return *routes[: places[-1] + 1], Splitting(loop, repairs), *later
