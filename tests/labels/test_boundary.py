@@ -13,7 +13,7 @@ from torchloop import BoundaryMPS, Exact, Plan, Potts, TooLargeError, log_partit
 from torchloop.generators import grid
 
 
-def check_against_enumeration(model, engine="torch"):
+def check_against_enumeration(model, engine):
     truth, options = enumerated_log_z(model), {"on_failure": "ignore", "engine": engine}
     found, possible = marginals(model, BoundaryMPS(64), **options), truth.isfinite()
     assert torch.equal(found.ok, possible)
@@ -31,30 +31,54 @@ def eight_connected(rows, columns, states):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_full_bond_matches_enumeration(name):
-    assert check_against_enumeration(MODELS[name]).any()
+def test_a_full_bond_matches_enumeration(name, engine):
+    assert check_against_enumeration(MODELS[name], engine).any()
 
 
 @settings(derandomize=True, database=None, deadline=None, max_examples=40)
 @given(drawn_models())
 def test_a_full_bond_matches_enumeration_on_drawn_graphs(model):
-    check_against_enumeration(model)
+    for engine in ("torch", "fused"):
+        check_against_enumeration(model, engine)
 
 
 @pytest.mark.parametrize("states", [3, [2, 3, 2, 4, 3, 2, 1, 2, 3]])
-def test_an_eight_connected_lattice_matches_enumeration(states):
-    assert check_against_enumeration(random_potts(eight_connected(3, 3, states), states, (2,))).all()
+def test_an_eight_connected_lattice_matches_enumeration(states, engine):
+    assert check_against_enumeration(random_potts(eight_connected(3, 3, states), states, (2,)), engine).all()
 
 
 @pytest.mark.parametrize("coupling", [0.0, 1e-9, -2.0, -40.0, 40.0, -math.inf])
-def test_gradients_are_right_at_any_coupling(coupling):
+def test_gradients_are_right_at_any_coupling(coupling, engine):
     model = random_potts(grid(3), 3)
     leaves = [torch.full_like(model.couplings, coupling).requires_grad_(), model.fields.requires_grad_()]
     found, truth = (
-        torch.autograd.grad(log_partition(Potts(model.plan, *leaves), method).log_z, leaves)
+        torch.autograd.grad(log_partition(Potts(model.plan, *leaves), method, engine=engine).log_z, leaves)
         for method in (BoundaryMPS(9), Exact())
     )
     assert_close(found, truth, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("bond", [1, 2, 4, 5])
+def test_the_estimate_covers_ordered_phases_that_the_bond_has_no_room_for(bond, engine):
+    """Five phases nearly tie, and both passes drop the same ones."""
+    model = random_potts(grid(5), 5, (4,), field=0.05)
+    model.couplings[:] = 20.0
+    found = log_partition(model, BoundaryMPS(bond), engine=engine)
+    error = (found.log_z - log_partition(model, Exact()).log_z).abs()
+    assert (error < found.error_estimate).all()
+    assert (error > 0.05).all() if bond < 5 else (found.error_estimate < 1e-6).all()
+
+
+def test_a_label_that_is_ruled_out_everywhere_costs_the_marginals_no_accuracy(engine):
+    model = random_potts(grid(6), 4, (8,))
+    model.couplings[:], model.fields[..., 3] = model.couplings.abs(), -math.inf
+    without = Potts(grid(6), model.couplings, model.fields[..., :3])
+    truth = marginals(without, Exact()).probabilities
+    masked, plain = (
+        (marginals(each, BoundaryMPS(4), engine=engine).probabilities[..., :3] - truth).abs().mean()
+        for each in (model, without)
+    )
+    assert masked < 2 * plain
 
 
 def test_derivatives_to_second_order():

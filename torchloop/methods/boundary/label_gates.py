@@ -20,6 +20,8 @@ from torchloop.support.indexing import constant, select
 
 # A table is split as if at least this strong, or nothing would carry the derivative in a zero coupling.
 LEAST_STRENGTH = 0.005
+# A log-weight below this is a zero, or the share of one that a plaquette got.
+RULED_OUT = LOG_ZERO * 1e-6
 
 
 def most_cancellation(dtype: torch.dtype) -> float:
@@ -43,6 +45,7 @@ def split_labels(potentials: Potentials, span: int) -> tuple[LabelTables, Tensor
     for group, table in zip(structure.groups, tables, strict=True):
         own, core, size = _split(table.exp(), by_slot(offered, group), group)
         lengths = [half.detach().square().sum(1, keepdim=True).sqrt() for half in own]
+        lengths = [length.where(length > 0, 1.0) for length in lengths]
         padded = [
             pad((half / length).permute(2, 3, 0, 1), (0, states - half.shape[1], 0, states - len(half)))
             for half, length in zip(own, lengths, strict=True)
@@ -59,11 +62,14 @@ def split_labels(potentials: Potentials, span: int) -> tuple[LabelTables, Tensor
 
 
 def _levelled(table: Tensor, group: Group) -> tuple[Tensor, list[Tensor]]:
-    """The log-table with a largest entry of 0 for each state of each slot, and what each slot gave up."""
+    """The log-table with a largest entry of 0 for each state of each slot, and what each slot gave up.
+
+    A state that the table rules out keeps its zeros.
+    """
     peaks = []
     for slot in range(group.arity):
         peaks.append(table.detach().amax(other_slots(group, slot), keepdim=True))
-        table = table - peaks[-1]
+        table = table - peaks[-1].where(peaks[-1] > RULED_OUT, 0.0)
     return table, peaks
 
 
@@ -71,16 +77,20 @@ def _mixing(table: Tensor, slot: int, cancellation: float) -> Tensor:
     """b ``[B, factors]``, for the root of a Potts table with the strength that ``table`` has along ``slot``.
 
     The strength is the root mean square of the singular values across the states, over that of their mean.
+    States that the table rules out do not count.
     """
     rows = table.movedim(slot, 0).flatten(1, -3)
-    states, sums = len(rows), rows.sum(0)
+    states, sums, is_live = len(rows), rows.sum(0), rows.amax(1, keepdim=True) > 0
+    live = is_live.sum((0, 1))
     # This is one less the square of the strength, as a sum of positive terms, which is accurate when cold.
     apart = 1 - torch.eye(states, dtype=table.dtype, device=table.device)
     weakness = (rows * torch.tensordot(apart, rows, 1)).sum((0, 1)) / sums.square().sum(0)
-    weakness = (weakness * states / max(states - 1, 1)).clamp(max=1 - LEAST_STRENGTH**2)
+    weakness = (weakness * live / (live - 1).clamp(min=1)).clamp(max=1 - LEAST_STRENGTH**2)
     strength = (1 - weakness).sqrt()
     mixing = weakness / (states * (1 + strength) * (1 + strength.sqrt()))
-    return mixing.minimum(cancellation * (rows.amin(0) / sums).nan_to_num(1.0).amin(0))
+    return mixing.minimum(
+        cancellation * (rows.where(is_live, 1.0).amin(0) / sums).where(sums > 0, 1.0).amin(0)
+    )
 
 
 def _split(table: Tensor, offered: list[Tensor], group: Group) -> tuple[list[Tensor], Tensor, Tensor]:
@@ -133,4 +143,4 @@ def label_gates(plan: Network, potentials: Potentials, halves: Tensor) -> tuple[
         cubes.append(
             ((leg[..., None] * wide[..., None, :]).flatten(3).mT @ narrow).transpose(0, 1).flatten(1)
         )
-    return cubes, top.where(top > LOG_ZERO * 1e-6, math.nan).sum((1, 2))
+    return cubes, top.where(top > RULED_OUT, math.nan).sum((1, 2))

@@ -8,7 +8,9 @@ them. A pop is exact. A push cuts a matrix back to the bond. With ``t_k`` and ``
 
 whose error is of second order in the truncations. One pass pops wherever the other pushes, so each bracket is
 an overlap times a norm. A push's loss is what the other pass sees of it: how far <b|t_new> is from <b|T|t>,
-relative to the smaller.
+relative to the smaller. Where the bond is below the number of states, both passes can drop the same ordered
+phase, so that neither sees the other's loss. Then the squared norm that each forward push drops, over what it
+keeps, counts as a loss too.
 """
 
 import math
@@ -90,7 +92,7 @@ class _Pass:
         else:
             block = gate @ before if spine.gated[step] else before
             rank = self.shapes.inner[self.direction, step]
-            site, rest = truncate(block.reshape(count, -1, wide * far), rank)
+            site, rest = truncate(block.reshape(count, -1, wide * far), rank, self.shapes.refines_pivots)
             self.stacks[side].append(site)
             after = rest.unflatten(2, (wide, far))
         norm = torch.linalg.vector_norm(after, dim=(1, 2, 3))
@@ -98,8 +100,11 @@ class _Pass:
         return _Step(before, site, block, self.centre, norm)
 
 
-def truncate(matrix: Tensor, rank: int) -> tuple[Tensor, Tensor]:
-    """``matrix ≈ Q R`` by Gram-Schmidt on its largest columns. Q's columns are orthonormal or zero."""
+def truncate(matrix: Tensor, rank: int, refines: bool) -> tuple[Tensor, Tensor]:
+    """``matrix ≈ Q R`` by Gram-Schmidt on its largest columns. Q's columns are orthonormal or zero.
+
+    If it ``refines``, each of those columns first takes one step of the power method.
+    """
     info = torch.finfo(matrix.dtype)
     places = torch.arange(matrix.shape[2], dtype=matrix.dtype, device=matrix.device)
     favour = 1 - max(TIE, NOISE * info.eps) * places
@@ -109,6 +114,9 @@ def truncate(matrix: Tensor, rank: int) -> tuple[Tensor, Tensor]:
         sizes = matrix.square().sum(1)
         best, pivot = (sizes * favour).where(sizes > noise, 0.0)[:, None].max(2, keepdim=True)
         column = matrix.take_along_dim(pivot, 2)
+        if refines:
+            column = matrix @ (column.mT @ matrix / best).where((sizes > noise)[:, None], 0.0).mT
+            best = column.square().sum(1, keepdim=True)
         column = column - basis @ (basis.mT @ column)  # a second time, or rounding tilts small columns
         size = column.square().sum(1, keepdim=True)
         column = column * size.rsqrt().where((best > 0) & (4 * size > best), 0.0)
@@ -124,6 +132,7 @@ def _contract(shapes: Shapes, gates: Tensor, with_environments: bool) -> Contrac
     # For each stack and depth, the overlap of the two passes' sites up to there: [B, backward, forward].
     sides = ([gates.new_ones(count, 1, 1)], [gates.new_ones(count, 1, 1)])
     overlaps, norms, environments = [backward.centre[:, 0, 0, 0]], [], [gates[:, :0]]
+    dropped = gates.new_zeros(count)
     for step in range(len(spine)):
         ours, theirs, near = forward.take(step), kept.pop(), sides[spine.side[step]]
         seen = (theirs.before @ sides[1 - spine.side[step]][-1][:, None]).flatten(2)
@@ -133,6 +142,8 @@ def _contract(shapes: Shapes, gates: Tensor, with_environments: bool) -> Contrac
             reach = near[-1].mT @ theirs.site.reshape(count, near[-1].shape[1], -1)
             reach = reach.view(count, ours.site.shape[1], -1)
             near.append(reach.mT @ ours.site)
+            if shapes.may_drop_phases:
+                dropped = dropped + (ours.block.square().sum((1, 2, 3)) / ours.norm.square() - 1).abs()
         facing = (near[-1].mT @ seen).view(ours.after.shape)
         overlaps.append((facing * ours.after).sum((1, 2, 3)))
         norms.append(torch.stack([ours.norm, theirs.norm]))
@@ -143,7 +154,8 @@ def _contract(shapes: Shapes, gates: Tensor, with_environments: bool) -> Contrac
                 else ((reach @ seen).view(ours.block.shape), ours.before)
             )
             environments.append((wide @ narrow.mT).sum(1).flatten(1))
-    return _summed(shapes, torch.stack(overlaps), norms, torch.cat(environments, 1))
+    found = _summed(shapes, torch.stack(overlaps), norms, torch.cat(environments, 1))
+    return found._replace(loss=found.loss + dropped.nan_to_num(math.inf, math.inf))
 
 
 def _summed(shapes: Shapes, overlaps: Tensor, norms: list[Tensor], environments: Tensor) -> Contraction:

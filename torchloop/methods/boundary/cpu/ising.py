@@ -19,7 +19,7 @@ from torchloop.kernels.lanes import (
 )
 from torchloop.kernels.rows import fetch_ahead, load_rows, next_block, store_rows
 from torchloop.methods.boundary.cpu.gauge import find_flows, sign_of
-from torchloop.methods.boundary.cpu.passes import contract_lanes, sizes, store_summary
+from torchloop.methods.boundary.cpu.passes import contract_lanes, environment, pop, push, sizes, store_summary
 from torchloop.methods.boundary.gates import LEAST_COUPLING
 
 _WEAKEST = math.exp(-2 * LEAST_COUPLING)
@@ -118,7 +118,7 @@ def _build_gate(memory: Any, step: Any, fixed: Any, recipe: Any, weights: Any, h
 @subroutine
 def _read_gate(
     memory: Any,
-    environment: int,
+    start: int,
     step: Any,
     fixed: Any,
     recipe: Any,
@@ -141,7 +141,7 @@ def _read_gate(
             plain, by_wide, by_narrow = nothing, nothing, nothing
             for m in range(wide):
                 for n in range(narrow):
-                    entry = weights[2 * recipe[1] + s] * memory[environment + (x * wide + m) * narrow + n]
+                    entry = weights[2 * recipe[1] + s] * memory[start + (x * wide + m) * narrow + n]
                     plain += entry * halves[value[1] + m] * halves[value[2] + n]
                     by_wide += entry * halves[value[2] + n] * slopes[slope[1] + m]
                     by_narrow += entry * halves[value[1] + m] * slopes[slope[2] + n]
@@ -196,14 +196,15 @@ def contract_ising(
             fetch_ahead(given[0], first + count, len(token), index)
             fetch_ahead(given[1], first + count, len(token), index // 2)
             _build_gate(memory, steps[0, recipes[index, 0]], fixed, recipes[index], weights, halves)
-        log_z, loss, least = contract_lanes(memory, at, steps, overlaps, 2, out.shape[1] > 0, fixed, nothing)
+        log_z, loss, least = contract_lanes(
+            pop, push, environment, memory, at, steps, overlaps, 2, out.shape[1] > 0, fixed, nothing
+        )
         store_summary(summary, first, count, (log_z, loss, least, scale))
         for index in range(len(recipes) if out.shape[1] else 0):
             step = steps[0, recipes[index, 0]]
-            environment = step.gate - at.gates + at.environments
             _read_gate(
                 memory,
-                environment,
+                step.gate - at.gates + at.environments,
                 step,
                 fixed,
                 recipes[index],

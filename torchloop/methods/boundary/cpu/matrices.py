@@ -88,14 +88,16 @@ def dot(memory: Any, left: int, right: int, count: int, nothing: Any, fixed: Any
 def truncate(
     memory: Any, at: Any, rows: int, columns: int, rank: int, basis: int, nothing: Any, fixed: Any
 ) -> None:
-    """``passes.truncate`` of ``at.block`` (used up; of even height) into ``basis`` and ``at.result``."""
+    """``passes.truncate`` of ``at.block`` (used up) into ``basis`` and ``at.result``."""
     matrix, sizes, noise, overlaps = at.block, at.spare, at.spare + columns, at.spare + 2 * columns
     found = overlaps + rank  # the basis again, a column after another
+    memory[at.whole] = nothing
     for j in range(columns):
         size = nothing
         for i in range(rows):
             size += memory[matrix + i * columns + j] * memory[matrix + i * columns + j]
         memory[sizes + j], memory[noise + j] = size, noise_level(size)
+        memory[at.whole] += size
     for k in range(rank):
         column, row = found + k * rows, at.result + k * columns
         best, pivot = nothing, nothing
@@ -110,6 +112,15 @@ def truncate(
                 memory[at.result + j] = nothing
             return
         _copy_column(memory, matrix, rows, columns, pivot, column)
+        if at.refines_pivots:
+            multiply(memory, row, (column, 0, 1), matrix, (1, rows, columns), fixed)
+            for j in range(columns):
+                memory[row + j] = if_greater(
+                    memory[sizes + j], memory[noise + j], memory[row + j] / best, 0.0
+                )
+            for i in range(rows):
+                memory[column + i] = dot(memory, matrix + i * columns, row, columns, nothing, fixed)
+            best = dot(memory, column, column, rows, nothing, fixed)
         for earlier in range(k):
             memory[overlaps + earlier] = dot(memory, column, found + earlier * rows, rows, nothing, fixed)
         for earlier in range(k):
@@ -135,6 +146,12 @@ def _copy_column(memory: Any, matrix: int, rows: int, columns: int, pivot: Any, 
         for j in range(1, columns if num_lanes(pivot) > 1 else 0):
             p, q = if_equal(pivot, j, memory[upper + j], p), if_equal(pivot, j, memory[lower + j], q)
         memory[column + 2 * half], memory[column + 2 * half + 1] = p, q
+    if rows % 2:
+        last = matrix + (rows - 1) * columns
+        p = memory[last + first]
+        for j in range(1, columns if num_lanes(pivot) > 1 else 0):
+            p = if_equal(pivot, j, memory[last + j], p)
+        memory[column + rows - 1] = p
 
 
 @subroutine
@@ -147,3 +164,8 @@ def _deflate(memory: Any, matrix: int, rows: int, columns: int, column: int, row
             r, s = memory[upper + j] - p * weight, memory[upper + columns + j] - q * weight
             memory[upper + j], memory[upper + columns + j] = r, s
             memory[sizes + j] = memory[sizes + j] + r * r + s * s if half else r * r + s * s
+    if rows % 2:
+        p, last = memory[column + rows - 1], matrix + (rows - 1) * columns
+        for j in range(columns):
+            r = memory[last + j] = memory[last + j] - p * memory[row + j]
+            memory[sizes + j] = memory[sizes + j] + r * r if rows > 1 else r * r

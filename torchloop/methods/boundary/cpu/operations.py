@@ -13,15 +13,18 @@ from torchloop.kernels.launch import WIDTH, as_array, launch
 from torchloop.methods.base import Context
 from torchloop.methods.boundary.cpu.gauge import flows_ising
 from torchloop.methods.boundary.cpu.ising import contract_ising
+from torchloop.methods.boundary.cpu.labels.gates import contract_labels
+from torchloop.methods.boundary.cpu.labels.wiring import covers, label_wiring
 from torchloop.methods.boundary.cpu.passes import contract_gates
-from torchloop.methods.boundary.cpu.wiring import padded, wiring
+from torchloop.methods.boundary.cpu.wiring import Wiring, padded, wiring
 from torchloop.methods.boundary.estimate import Estimate, estimate, judged
 from torchloop.methods.boundary.gauge import flows, most_iterations, settled
+from torchloop.methods.boundary.label_gauge import belief_shares
 from torchloop.methods.boundary.passes import Contraction, backward_states, contract
 from torchloop.methods.boundary.plans.drawing import Drawing
 from torchloop.methods.boundary.plans.shapes import Shapes
-from torchloop.methods.boundary.plans.spine import network
-from torchloop.potentials import IsingPotentials, Potentials
+from torchloop.methods.boundary.plans.spine import Network, network
+from torchloop.potentials import IsingPotentials, Potentials, PottsPotentials
 
 # At these bonds loops cost more than arithmetic, and this many steps in all repay a kernel of their own.
 _UNROLLED_BONDS, _UNROLLED_STEPS = (2, 3, 4), 400_000
@@ -47,9 +50,15 @@ def _flows(potentials: IsingPotentials, span: int) -> Tensor:
 
 
 def _launch(
-    kernel: Any, rows: int, shapes: Shapes, buffers: Sequence[int], *arguments: Any, lanes: int = WIDTH
+    kernel: Any,
+    rows: int,
+    shapes: Shapes,
+    buffers: Sequence[int],
+    *arguments: Any,
+    lanes: int = WIDTH,
+    wired: Wiring | None = None,
 ) -> None:
-    at, steps, overlaps = wiring(shapes)
+    at, steps, overlaps = wired or wiring(shapes)
     size = max(
         shapes.work // 200, 10 * len(overlaps)
     )  # so that one large graph keeps one kernel at every bond
@@ -58,7 +67,7 @@ def _launch(
 
 @contract.register(CPU)
 def _contract(shapes: Shapes, gates: Tensor, with_environments: bool) -> Contraction:
-    if not len(shapes.spine) or not shapes.spine.has_binary_legs:
+    if not len(shapes.spine):
         return contract(shapes, gates, with_environments)
     summary, environments = (
         np.empty((len(gates), 3)),
@@ -70,8 +79,6 @@ def _contract(shapes: Shapes, gates: Tensor, with_environments: bool) -> Contrac
 
 @backward_states.register(CPU)
 def _backward_states(shapes: Shapes, gates: Tensor) -> Tensor:
-    if not shapes.spine.has_binary_legs:
-        return backward_states(shapes, gates)
     summary, kept = np.empty((len(gates), 3)), np.empty((len(gates), shapes.kept[2]))
     _launch(contract_gates, len(gates), shapes, [], as_array(gates), summary, np.empty((0, 0)), kept)
     return torch.from_numpy(kept)
@@ -81,6 +88,8 @@ def _backward_states(shapes: Shapes, gates: Tensor) -> Tensor:
 def _estimate(
     potentials: Potentials, drawing: Drawing, shapes: Shapes, context: Context, with_gradient: bool
 ) -> Estimate:
+    if covers(potentials, drawing):
+        return _estimate_labels(potentials, network(drawing), shapes, with_gradient)
     if not isinstance(potentials, IsingPotentials) or drawing.merger or not len(shapes.spine):
         return estimate(potentials, drawing, shapes, context, with_gradient)
     plan, edges, (count, variables) = network(drawing), drawing.structure.edges, potentials.fields.shape
@@ -98,6 +107,20 @@ def _estimate(
     lanes = WIDTH if HAS_WIDE_REGISTERS or len(fixed) <= 2 else WIDTH // 2
     arguments = fixed, edges, recipes, *inputs, summary, gradient
     _launch(contract_ising, count, laid_out, buffers, *arguments, lanes=lanes)
+    return _judged(potentials, shapes, summary, gradient)
+
+
+def _estimate_labels(potentials: Potentials, plan: Network, shapes: Shapes, with_gradient: bool) -> Estimate:
+    wired, layout, edges = label_wiring(shapes, plan, isinstance(potentials, PottsPotentials))
+    given, count = (as_array(potentials.fields), as_array(potentials.weights)), len(potentials)
+    size = given[0].shape[1] + given[1].shape[1]
+    summary, gradient = np.empty((count, 4)), np.empty((count, size * with_gradient))
+    arguments = layout, edges, belief_shares(plan.structure), given, summary, gradient
+    _launch(contract_labels, count, shapes, [], *arguments, wired=wired)
+    return _judged(potentials, shapes, summary, gradient)
+
+
+def _judged(potentials: Potentials, shapes: Shapes, summary: np.ndarray, gradient: np.ndarray) -> Estimate:
     log_z, loss, overlap, scale = torch.from_numpy(summary).unbind(1)
     return judged(
         shapes, Contraction(log_z, loss, overlap, torch.from_numpy(gradient)), scale + potentials.offset

@@ -33,6 +33,11 @@ def sizes(step: Any, fixed: Any) -> tuple[int, int, int, int, int]:
 
 
 @unrollable
+def _leg(step: Any, fixed: Any) -> int:
+    return 2 if len(fixed) else step.leg
+
+
+@unrollable
 def _after(step: Any, fixed: Any) -> tuple[int, int, int]:
     """The shape of the centre once the step is taken."""
     outer, inner, far, wide, narrow = sizes(step, fixed)
@@ -40,35 +45,40 @@ def _after(step: Any, fixed: Any) -> tuple[int, int, int]:
 
 
 @unrollable
-def _pop(memory: Any, at: Any, step: Any, fixed: Any) -> None:
+def pop(memory: Any, at: Any, step: Any, fixed: Any) -> None:
     """Leaves the new centre at ``at.result``, and what it was before the gate at ``at.block``."""
     (outer, inner, far, wide, narrow), gate = sizes(step, fixed), step.gate
+    leg = _leg(step, fixed)
     for o in range(outer):
-        site, block = step.site + 2 * o * inner, (at.block if gate >= 0 else at.result) + o * 2 * wide * far
-        multiply(memory, block, (site, inner, 1), step.before, (2, inner, wide * far), fixed)
+        site, block = (
+            step.site + leg * o * inner,
+            (at.block if gate >= 0 else at.result) + o * leg * wide * far,
+        )
+        multiply(memory, block, (site, inner, 1), step.before, (leg, inner, wide * far), fixed)
         if gate >= 0:
             target = at.result + o * narrow * far
-            multiply(memory, target, (gate, 1, narrow), block, (narrow, 2 * wide, far), fixed)
+            multiply(memory, target, (gate, 1, narrow), block, (narrow, leg * wide, far), fixed)
 
 
 @unrollable
-def _push(memory: Any, at: Any, step: Any, nothing: Any, fixed: Any) -> None:
+def push(memory: Any, at: Any, step: Any, nothing: Any, fixed: Any) -> None:
     (outer, inner, far, wide, narrow), gate, before = sizes(step, fixed), step.gate, step.before
+    leg = _leg(step, fixed)
     if gate >= 0:
         for o in range(outer):
             source = before + o * narrow * far
             multiply(
                 memory,
-                at.block + o * 2 * wide * far,
+                at.block + o * leg * wide * far,
                 (gate, narrow, 1),
                 source,
-                (2 * wide, narrow, far),
+                (leg * wide, narrow, far),
                 fixed,
             )
     else:
         for j in range(outer * narrow * far):
             memory[at.block + j] = memory[before + j]
-    truncate(memory, at, 2 * outer, wide * far, inner, step.site, nothing, fixed)
+    truncate(memory, at, leg * outer, wide * far, inner, step.site, nothing, fixed)
 
 
 @unrollable
@@ -90,7 +100,7 @@ def _face(memory: Any, at: Any, ours: Any, theirs: Any, around: Any, nothing: An
     """The backward state's overlap with ``at.result``. Leaves it, in our bases, at ``at.facing``."""
     (near, carried, far), outer = _after(ours, fixed), sizes(ours, fixed)[0]
     their_outer, their_inner, their_far, _, _ = sizes(theirs, fixed)
-    their_near = their_outer if ours.pops else their_inner
+    their_near, leg = their_outer if ours.pops else their_inner, _leg(ours, fixed)
     multiply(
         memory,
         at.seen,
@@ -105,11 +115,11 @@ def _face(memory: Any, at: Any, ours: Any, theirs: Any, around: Any, nothing: An
             at.reach,
             (around.below, 1, outer),
             theirs.site,
-            (outer, their_outer, 2 * their_near),
+            (outer, their_outer, leg * their_near),
             fixed,
         )
         multiply(
-            memory, around.top, (at.reach, 1, their_near), ours.site, (their_near, 2 * outer, near), fixed
+            memory, around.top, (at.reach, 1, their_near), ours.site, (their_near, leg * outer, near), fixed
         )
     side = around.below if ours.pops else around.top
     multiply(memory, at.facing, (side, 1, near), at.seen, (near, their_near, carried * far), fixed)
@@ -117,21 +127,26 @@ def _face(memory: Any, at: Any, ours: Any, theirs: Any, around: Any, nothing: An
 
 
 @subroutine
-def _environment(memory: Any, at: Any, ours: Any, theirs: Any, fixed: Any, nothing: Any) -> None:
+def environment(memory: Any, at: Any, ours: Any, theirs: Any, fixed: Any, nothing: Any) -> None:
     (outer, _, far, wide, narrow), their_inner = sizes(ours, fixed), sizes(theirs, fixed)[1]
-    other, target = at.facing, ours.gate - at.gates + at.environments
+    other, target, leg = at.facing, ours.gate - at.gates + at.environments, _leg(ours, fixed)
     if not ours.pops:
         multiply(
-            memory, at.block, (at.reach, their_inner, 1), at.seen, (2 * outer, their_inner, wide * far), fixed
+            memory,
+            at.block,
+            (at.reach, their_inner, 1),
+            at.seen,
+            (leg * outer, their_inner, wide * far),
+            fixed,
         )
         other = ours.before
-    for w in range(2 * wide):
+    for w in range(leg * wide):
         for n in range(narrow):
             total = nothing
             for o in range(outer):
                 total += dot(
                     memory,
-                    at.block + (o * 2 * wide + w) * far,
+                    at.block + (o * leg * wide + w) * far,
                     other + (o * narrow + n) * far,
                     far,
                     nothing,
@@ -148,6 +163,9 @@ def _unit_vector(memory: Any, place: int, size: int, index: int, nothing: Any) -
 
 @subroutine
 def contract_lanes(
+    take_pop: Any,
+    take_push: Any,
+    read_environment: Any,
     memory: Any,
     at: Any,
     steps: Any,
@@ -157,7 +175,11 @@ def contract_lanes(
     fixed: Any,
     nothing: Any,
 ) -> Any:
-    """From the gates at ``at.gates``: ln Z, the loss and the least overlap, if both ``passes`` are made."""
+    """ln Z, the loss and the least overlap, if both ``passes`` are made.
+
+    The first three arguments are all that depends on how gates are stored. They work like ``pop``, ``push``
+    and ``environment``, which read whole gates from ``at.gates``.
+    """
     count, (near, carried, far) = len(overlaps), _after(steps[BACKWARD, 0], fixed)
     _unit_vector(
         memory,
@@ -174,9 +196,9 @@ def contract_lanes(
         k = count - 1 - turn if turn < count else turn - count
         step = steps[BACKWARD if turn < count else FORWARD, k]
         if step.pops:
-            _pop(memory, at, step, fixed)
+            take_pop(memory, at, step, fixed)
         else:
-            _push(memory, at, step, nothing, fixed)
+            take_push(memory, at, step, nothing, fixed)
         near, carried, far = _after(step, fixed)
         norm = sqrt(dot(memory, at.result, at.result, near * carried * far, nothing, fixed))
         scale = 1.0 / norm
@@ -192,9 +214,11 @@ def contract_lanes(
                 memory[at.norms + k] * overlap,
             )
             if with_environments and step.gate >= 0:
-                _environment(memory, at, step, theirs, fixed, nothing)
+                read_environment(memory, at, step, theirs, fixed, nothing)
             overlap, smaller = by_us * scale, minimum(by_us, by_them)
             loss += if_greater(smaller, 0.0, abs(by_us - by_them) / smaller, math.inf)
+            if not len(fixed) and at.may_drop_phases and not step.pops:
+                loss += minimum(abs(memory[at.whole] * scale * scale - 1.0), math.inf)
             least = minimum(least, abs(overlap))
             product *= norm if step.pops else abs(by_them / overlap)
             shift = exponent(product)
@@ -237,7 +261,17 @@ def contract_gates(
             first,
             count,
             contract_lanes(
-                memory, at, steps, overlaps, 1 if kept.shape[1] else 2, environments.shape[1] > 0, (), nothing
+                pop,
+                push,
+                environment,
+                memory,
+                at,
+                steps,
+                overlaps,
+                1 if kept.shape[1] else 2,
+                environments.shape[1] > 0,
+                (),
+                nothing,
             ),
         )
         for entry in range(environments.shape[1]):

@@ -21,7 +21,10 @@ class Places(NamedTuple):
     reach: int
     facing: int
     spare: int
+    whole: int  # the squared norm of the last matrix that was truncated
     end: int
+    may_drop_phases: int  # These two are no places, but the shapes' switches.
+    refines_pivots: int
 
 
 class Wiring(NamedTuple):
@@ -39,24 +42,30 @@ def padded(shapes: Shapes) -> Shapes:
     return Shapes(replace(spine, carried=np.full_like(spine.carried, 2)), bonds, bonds, bonds)
 
 
-def _records(**fields: np.ndarray | int) -> np.ndarray:
+class Allotter:
+    """Hands out places, one after another."""
+
+    def __init__(self, end: int = 0) -> None:
+        self.end = end
+
+    def __call__(self, sizes: list[int] | np.ndarray) -> np.ndarray:
+        bounds = np.cumsum(np.append(self.end, sizes), dtype=np.int64)
+        self.end = int(bounds[-1])
+        return bounds[:-1]
+
+
+def records(**fields: np.ndarray | int) -> np.ndarray:
     table = np.stack(np.broadcast_arrays(*fields.values()), 1).astype(np.int64)
     return table.view([(name, np.int64) for name in fields])[:, 0]
 
 
 @planned
-def wiring(shapes: Shapes) -> Wiring:
-    spine, square, block, end = shapes.spine, shapes.bond**2, shapes.block, 0
-
-    def allot(sizes: list[int] | np.ndarray) -> np.ndarray:
-        nonlocal end
-        bounds = np.cumsum(np.append(end, sizes), dtype=np.int64)
-        end = int(bounds[-1])
-        return bounds[:-1]
-
-    slots, entries = 2 * (spine.width + 1), int(spine.starts[-1])
-    work = allot([*[block] * 6, 4 * block]).tolist()
-    centre, sites, overlaps = allot([block, 2 * square * slots, square * slots])
+def wiring(shapes: Shapes, with_gates: bool = True) -> Wiring:
+    """Without ``with_gates`` there is no room for whole gates, nor for their environments."""
+    spine, square, block, allot = shapes.spine, shapes.bond**2, shapes.block, Allotter()
+    slots, entries = 2 * (spine.width + 1), int(spine.starts[-1]) * with_gates
+    work = allot([*[block] * 6, 4 * block, 1]).tolist()
+    centre, sites, overlaps = allot([block, shapes.site * slots, square * slots])
     fixed = allot([entries, entries, len(spine), block]).tolist()
     kept = allot([shapes.kept[2]])[0]
     kept_centres, kept_sites, depth = kept + shapes.kept[0], kept + shapes.kept[1], spine.site_depths
@@ -68,21 +77,28 @@ def wiring(shapes: Shapes) -> Wiring:
     def steps(direction: int, **own: np.ndarray | int) -> np.ndarray:
         sizes = {name: getattr(shapes, name)[direction] for name in ("outer", "inner", "far")}
         gate = np.where(spine.gated, fixed[0] + spine.starts[:-1], -1)
-        return _records(
-            pops=spine.pops != direction, **sizes, wide=spine.wide, narrow=spine.narrow, gate=gate, **own
+        return records(
+            pops=spine.pops != direction,
+            **sizes,
+            leg=spine.leg,
+            wide=spine.wide,
+            narrow=spine.narrow,
+            gate=gate,
+            **own,
         )
 
     own_sites, next_centres = (
-        sites + 2 * square * (2 * depth + spine.side),
+        sites + shapes.site * (2 * depth + spine.side),
         np.append(fixed[3], kept_centres[:-1]),
     )
     forward = steps(FORWARD, site=own_sites, before=centre, after=centre, turns=np.append(turns, False))
     backward = steps(
         BACKWARD, site=kept_sites, before=kept_centres, after=next_centres, turns=np.append(False, turns)
     )
-    around = _records(
+    around = records(
         below=overlap(depth - 1, spine.side),
         top=overlap(depth, spine.side),
         across=overlap(spine.far_depths, 1 - spine.side),
     )
-    return Wiring(Places._make([*fixed, *work, end]), np.stack([forward, backward]), around)
+    switches = int(shapes.may_drop_phases), int(shapes.refines_pivots)
+    return Wiring(Places._make([*fixed, *work, allot.end, *switches]), np.stack([forward, backward]), around)

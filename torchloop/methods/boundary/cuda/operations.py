@@ -1,5 +1,6 @@
 """Launching the boundary's kernels. Nothing here reads from the device, once a variant has been verified."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -95,9 +96,12 @@ def _contracted(
     (memory, figures), (count, entries) = _swept_back(shapes, constants, gates), gates.shape
     summary, environments = gates.new_empty(count, 5), gates.new_empty(count, entries * with_environments)
     table, steps, width = constant(wiring(shapes).forward, gates), len(shapes.spine), shapes.spine.width
-    arguments = environments, table, count, entries, memory.shape[1], steps, int(with_environments)
+    dropped = gates.new_empty(len(figures))
+    arguments = dropped, environments, table, count, entries, memory.shape[1], steps, int(with_environments)
     triton_launch.launch(forward_pass, len(memory), gates, memory, figures, *arguments, **constants)
     triton_launch.launch(summarise, count, figures, scales, summary, table, steps, width, **ALONG_ROWS)
+    if shapes.may_drop_phases:  # This goes into the loss and into the error.
+        summary[:, 1::3] += dropped[:count, None].nan_to_num(math.inf, math.inf)
     return summary, environments
 
 

@@ -116,7 +116,7 @@ def _inverse_root(x):
 
 @triton.jit
 def _pushed(record, gate, centre):
-    """The new centre, not yet of unit norm, and the site, by ``passes.truncate``."""
+    """By ``passes.truncate``: the new centre, not yet of unit norm, the site, and the whole squared norm."""
     B: tl.constexpr = centre.shape[0]
     C: tl.constexpr = centre.shape[1]
     G: tl.constexpr = centre.shape[3]
@@ -127,7 +127,8 @@ def _pushed(record, gate, centre):
     columns, ranks = tl.arange(0, C * B), tl.arange(0, B)
     places = columns // B * tl.load(record + FAR).to(tl.int32) + columns % B
     favour = 1 - places.to(centre.dtype)[:, None] * (TIE if TIE > NOISE * EPS else NOISE * EPS)
-    noise = tl.maximum(tl.sum(matrix * matrix, 0) * (NOISE * EPS * NOISE * EPS), least)
+    lengths = tl.sum(matrix * matrix, 0)
+    noise = tl.maximum(lengths * (NOISE * EPS * NOISE * EPS), least)
     basis, rest = tl.full((B, X * B, G), 0, centre.dtype), tl.full((B, C * B, G), 0, centre.dtype)
     rank, wanted = 0, tl.load(record + RANK).to(tl.int32)
     while rank < wanted:
@@ -143,7 +144,7 @@ def _pushed(record, gate, centre):
         is_new = ranks[:, None, None] == rank
         basis, rest = tl.where(is_new, unit, basis), tl.where(is_new, row, rest)
         matrix, rank = tl.fma(_transposed(unit), -row, matrix), rank + 1
-    return rest.reshape(B, C, B, G), _transposed(basis).reshape(B, X, B, G)
+    return rest.reshape(B, C, B, G), _transposed(basis).reshape(B, X, B, G), tl.sum(lengths, 0)
 
 
 @triton.jit
@@ -199,7 +200,7 @@ def backward_pass(
         if tl.load(record + POPS):
             centre = _on_middle(gate, _merged(_load(memory, record + SITE, BOND, LEG, BOND), centre))
         else:
-            centre, site = _pushed(record, gate, centre)
+            centre, site, _whole = _pushed(record, gate, centre)
             _store(memory, record + SITE, site)
         centre = _normalised(centre, figures + 1 + 3 * step)
         tl.debug_barrier()
@@ -222,10 +223,13 @@ def _store_environment(environments, is_real, record, wide, narrow):
 
 @kernel
 def forward_pass(
-    gates, memory, figures, environments, table, count, entries, size, steps, with_environments,
+    gates, memory, figures, dropped, environments, table, count, entries, size, steps, with_environments,
     BOND: tl.constexpr, CARRIED: tl.constexpr, LEG: tl.constexpr, GROUP: tl.constexpr,
 ):  # fmt: skip
-    """Fills the rest of ``figures`` and, if asked, ``environments``, which is laid out like ``gates``."""
+    """Fills the rest of ``figures`` and, if asked, ``environments``, which is laid out like ``gates``.
+
+    With legs wider than two, ``dropped`` gets the sum of the squared norms that pushes drop, over those kept.
+    """
     dtype: tl.constexpr = gates.dtype.element_ty
     rows, gates, memory, figures = _claim(gates, memory, figures, count, entries, size, steps, GROUP)
     environments += rows * entries
@@ -234,6 +238,7 @@ def forward_pass(
     # Each is built by its own call: Triton would take a swap of two names for one value for no change.
     near = _unit(0, dtype, BOND, 1, GROUP).reshape(BOND, BOND, GROUP)
     across = _unit(0, dtype, BOND, 1, GROUP).reshape(BOND, BOND, GROUP)
+    shares = tl.full((GROUP,), 0, dtype)
     while step < steps:
         record = table + step * RECORD
         if tl.load(record + TURNS):
@@ -255,7 +260,9 @@ def forward_pass(
                 wide = _merged(_load(memory, record + KEPT_SITE, BOND, LEG, BOND), seen)
                 narrow = _on_near(_transposed(near), centre)
                 _store_environment(environments, rows < count, record, wide, narrow)
-            centre, site = _pushed(record, _gate(gates, record + GATE, LEG, CARRIED), centre)
+            centre, site, whole = _pushed(record, _gate(gates, record + GATE, LEG, CARRIED), centre)
+            if LEG > 2:
+                shares += tl.abs(quotient(whole, _inner(centre, centre)) - 1)
             _store(memory, record + SITE, site)
             reach = _on_near(_transposed(near), site).reshape(LEG * BOND, BOND, GROUP)
             kept = _load(memory, record + KEPT_SITE, BOND, LEG, BOND)
@@ -265,3 +272,5 @@ def forward_pass(
         tl.store(figures + 3 + 3 * step, _inner(facing, centre))
         step += 1
         tl.debug_barrier()
+    if LEG > 2:
+        tl.store(dropped + rows.reshape(GROUP), shares)

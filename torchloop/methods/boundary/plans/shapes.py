@@ -59,6 +59,16 @@ class Shapes:
         return int(self.inner.max(initial=1))
 
     @cached_property
+    def may_drop_phases(self) -> bool:
+        """Whether the bond has no room for one ordered phase for each of many states."""
+        return self.spine.largest_leg > max(self.bond, 2)
+
+    @cached_property
+    def refines_pivots(self) -> bool:
+        """Whether legs are so wide that one column is a poor guess at a matrix's leading direction."""
+        return self.spine.largest_leg > 8
+
+    @cached_property
     def site(self) -> int:
         """Room for any one site."""
         return self.spine.largest_leg * self.bond**2

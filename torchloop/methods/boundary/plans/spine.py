@@ -63,10 +63,6 @@ class Spine:
         return int(self.leg.max(initial=2))
 
     @cached_property
-    def has_binary_legs(self) -> bool:
-        return bool((self.leg == 2).all())
-
-    @cached_property
     def starts(self) -> np.ndarray:
         """Where each gate begins among all the gates' entries, and their number."""
         return np.concatenate([[0], np.cumsum(self.leg * self.wide * self.narrow * self.gated)])
