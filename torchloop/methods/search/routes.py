@@ -93,10 +93,12 @@ class Parity(Route):
 
 
 class Beam(Route):
-    name, queries = "beam", ("most_likely",)
+    name, queries, takes_many_states = "beam", ("most_likely",), True
     description = "a search that a boundary guides, with no proof"
 
     def obstacle(self, structure: Structure, request: Request) -> str | None:
+        if not structure.is_binary:
+            return "with more than two states it is slow, so it runs only when it is named"
         return None if has_boundary(structure) else "`plan` has no boundary to guide it"
 
     def require(self, structure: Structure, request: Request) -> None:

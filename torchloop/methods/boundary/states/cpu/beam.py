@@ -175,7 +175,7 @@ def search_beam(
 
 @search.register(CPU)
 def _search(guide: Guide, beam: int) -> Tensor:
-    if beam > _WIDEST:
+    if beam > _WIDEST or not guide.is_binary:
         return search(guide, beam)
     (plan, batch, (registers, slots, *work)), walk, bond = arguments(guide), guide.walk, guide.shapes.bond
     layout = _Layout(beam, bond, registers, registers + slots, registers + slots + slots // bond)
