@@ -93,6 +93,23 @@ def test_derivatives_to_second_order():
         assert torch.autograd.gradgradcheck(log_z, some, fast_mode=True)
 
 
+def test_a_second_derivative_converges_with_the_bond(engine):
+    """The variance of the number of variables with the first label."""
+    model = random_potts(grid(5), 3)
+
+    def variance(method):
+        field = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+        log_z = log_partition(
+            Potts(model.plan, model.couplings, model.fields + field), method, engine=engine
+        ).log_z
+        (means,) = torch.autograd.grad(log_z, field, create_graph=True)
+        return torch.autograd.grad(means[0], field)[0][0].item()
+
+    truth = variance(Exact())
+    coarse, fine = (abs(variance(BoundaryMPS(bond)) / truth - 1) for bond in (3, 9))
+    assert fine < coarse / 10 and 1e-9 < coarse < 1e-4
+
+
 def test_what_is_too_large_is_refused_before_the_memory_is_taken():
     with pytest.raises(TooLargeError, match="bytes"):
         log_partition(Potts(eight_connected(8, 8, 100), 1.0, torch.zeros(64, 100)), BoundaryMPS(4))

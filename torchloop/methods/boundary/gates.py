@@ -58,7 +58,7 @@ def assemble(parts: Split, plan: Network) -> tuple[Tensor, Tensor]:
     return entries, parts.tables.offset + parts.scale + scale
 
 
-def _shifted(potentials: TablePotentials, shifts: Tensor) -> TablePotentials:
+def _shifted(potentials: Potentials, shifts: Tensor) -> TablePotentials:
     """The same model, with the fields ``shifts`` ``[B, legs]`` moved from the factors to the variables."""
     structure = potentials.structure
     moved = [

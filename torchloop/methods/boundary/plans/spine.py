@@ -115,8 +115,8 @@ class Network:
         """The variables' gates are built as cubes: each side, with its steps, weights and halves."""
         sizes = [each[self.steps] for each in (self.spine.leg, self.spine.wide, self.spine.narrow)]
         sides = np.max([self.states, *sizes], 0).clip(min=min(2, self.structure.max_states))
-        recipes = self.steps, self.weighted, self.halves
-        return [(side, *(each[..., sides == side] for each in recipes)) for side in np.unique(sides).tolist()]
+        chosen = {side: sides == side for side in np.unique(sides).tolist()}
+        return [(side, self.steps[at], self.weighted[at], self.halves[:, at]) for side, at in chosen.items()]
 
     @cached_property
     def sources(self) -> np.ndarray:
