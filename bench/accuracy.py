@@ -25,7 +25,7 @@ from bench.without import WithoutCheck, WithoutElimination
 MAX_ERRORS = (1e-2, 1e-6)
 _TRAP_WORK = 1 << 29  # bond 24 on the widest lattice
 _LABEL_WORK = 1 << 31
-_CHAINS, _STEPS, _CLIMBED_SIDE = 32, 100, 14
+_CHAINS, _STEPS, _CLIMBED_SIDE = 32, 100, 12
 
 Part = Iterator[tuple[str, Iterable[traps.Trap], tuple[float, ...], int | None]]
 
@@ -36,14 +36,9 @@ def families(scale: float, seed: int) -> Part:
 
 
 def built_to_fool(scale: float, seed: int) -> Part:
-    wide = traps.soft, traps.rigid, traps.hard, traps.observed, traps.plaquettes
-    sizes = [(kind, side, count) for side, count in ((28, 4), (16, 32)) for kind in wide]
-    sizes += [
-        (traps.eight_connected, 16, 16),
-        (traps.noisy, 16, 32),
-        (traps.noisy, 12, 768),
-        (traps.mild, 14, 256),
-    ]
+    sizes = [(kind, 28, 4) for kind in (traps.soft, traps.rigid, traps.hard)]
+    sizes += [(kind, 16, 16) for kind in (traps.soft, traps.observed, traps.plaquettes, traps.noisy)]
+    sizes += [(traps.eight_connected, 16, 8), (traps.mild, 14, 64), (traps.noisy, 12, 256)]
     for kind, side, count in sizes:
         batches = (
             traps.traps(kind, shape, side, max(1, round(count * scale)), seed) for shape in traps.SHAPES

@@ -95,9 +95,12 @@ def test_a_phase_that_cannot_be_brought_back_is_flagged(monkeypatch):
     assert torchloop.sample(SMALL, 2, WithoutElimination(), on_failure="ignore").status == Status.INACCURATE
 
 
-@pytest.mark.parametrize("kind", [traps.hard, traps.rigid, traps.noisy])
-def test_no_trap_is_ok_and_wrong(kind):
-    (trap,) = traps.traps(kind, traps.squares, 16, 8, 3)
+@pytest.mark.parametrize(
+    ("kind", "count", "seed"),
+    [(traps.hard, 8, 3), (traps.rigid, 8, 3), (traps.noisy, 8, 3), (traps.plaquettes, 16, 0)],
+)
+def test_no_trap_is_ok_and_wrong(kind, count, seed):
+    (trap,) = traps.traps(kind, traps.squares, 16, count, seed)
     fooled = log_partition(trap.model, WithoutCheck(1e-2), on_failure="ignore")
     found = marginals(trap.model, WithoutElimination(1e-2), on_failure="ignore")
     assert (fooled.ok & (trap.log_z - fooled.log_z > 1e-2) & found.ok).any()

@@ -1,6 +1,7 @@
 """What it costs to flip a set of spins, on average over the distribution that a contraction claims."""
 
 from dataclasses import replace
+from functools import cache
 from itertools import combinations
 from typing import NamedTuple
 
@@ -91,9 +92,21 @@ def flip_gains(potentials: Potentials, gradient: Tensor, context: Context) -> Ga
         together = factors.half_cost(*range(group.arity)) - own.sum(2)
         on_legs.append((together.clamp(max=0) / group.arity).repeat_interleave(group.arity, 1))
         least = torch.stack([alone[first].minimum(alone[second]) for first, second in _slot_pairs(group)], 2)
-        on_pairs.append(least.flatten(1).clamp(max=0) / (group.arity - 1))
+        if group.arity > 2:  # Spins that a large table ties together gain only by flipping together.
+            least = (least / (group.arity - 1)).minimum(factors.terms()[..., group.arity :])
+        on_pairs.append(least.flatten(1).clamp(max=0))
     fields = (potentials.fields * means + structure.legs.sum(moved)).clamp(max=0)
     return Gains(-2 * (fields + structure.legs.sum(torch.cat(on_legs, 1))), -2 * torch.cat(on_pairs, 1))
+
+
+@cache
+def _fitted_flips(arity: int) -> tuple[list[tuple[int, ...]], np.ndarray]:
+    """The flips of a factor's spins, and ``[flips, arity + pairs]`` the terms that each changes."""
+    sizes = range(1, arity + 1) if arity <= 5 else (1, 2, arity)
+    flips = [flipped for size in sizes for flipped in combinations(range(arity), size)]
+    members = np.array([[slot in flipped for slot in range(arity)] for flipped in flips])
+    first, second = np.array(list(combinations(range(arity), 2))).T
+    return flips, np.hstack([members, members[:, first] ^ members[:, second]]).astype(float)
 
 
 class _Factors:
@@ -117,19 +130,32 @@ class _Factors:
             return self.coupled * (len(flipped) % 2)
         return (self.beliefs * (self.tables - self.tables.flip(flipped))).sum(self.slots) / 2
 
-    def costs(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Their part of ``FlipCosts``, by leg and by pair, fitted to flips of one spin, two, and all."""
-        alone, pairs = [self.half_cost(slot) for slot in self.slots], list(combinations(self.slots, 2))
-        weights = {(a, b): (alone[a] + alone[b] - self.half_cost(a, b)) / 2 for a, b in pairs}
-        fields = torch.stack(
-            [alone[a] - sum(weights[pair] for pair in pairs if a in pair) for a in self.slots], 2
+    def terms(self) -> Tensor:
+        """``[B, factors, arity + pairs]``: the fields and weights that best reproduce the costs of flips.
+
+        They cannot reproduce all of them in a large table, so the cheap flips, which matter, count most.
+        """
+        flips, design = _fitted_flips(self.group.arity)
+        costs = torch.stack([self.half_cost(*flipped) for flipped in flips], 2)
+        matrix = constant(design, costs)
+        if len(flips) == design.shape[1]:
+            return costs @ torch.linalg.inv(matrix).T
+        care = ((1 + costs.abs() / 10) ** -8).nan_to_num(1.0)
+        care = (
+            (care / care.amax(2, keepdim=True)).nan_to_num(1.0).clamp(min=torch.finfo(costs.dtype).eps ** 0.5)
         )
-        fields = fields + (self.half_cost(*self.slots) - fields.sum(2))[..., None] / self.group.arity
+        weighted = matrix.T * care[:, :, None]
+        return torch.linalg.solve_ex(weighted @ matrix, weighted @ costs[..., None]).result[..., 0]
+
+    def costs(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Their part of ``FlipCosts``: the fields by leg, and the weights and correlations by pair."""
+        pairs = list(combinations(self.slots, 2))
+        fields, weights = self.terms().split([self.group.arity, len(pairs)], 2)
         spins = [fields.new_tensor([-1, 1]).view(2, *[1] * (self.tables.dim() - 1 - a)) for a in self.slots]
         correlations = torch.stack(
             [(self.beliefs * spins[a] * spins[b]).sum(self.slots) for a, b in pairs], 2
         )
-        return fields.flatten(1), torch.stack(list(weights.values()), 2).flatten(1), correlations.flatten(1)
+        return fields.flatten(1), weights.flatten(1), correlations.flatten(1)
 
 
 def _largest_at_spins(structure: Structure, of_pairs: Tensor) -> Tensor:
