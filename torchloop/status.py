@@ -33,7 +33,8 @@ _REMEDIES = {
     Status.INVALID_INPUT: "a parameter is NaN or infinite (only log-tables may hold -inf), "
     "or the evidence is not -1, 0 or 1",
     Status.INACCURATE: "no route within Auto's limits was shown to meet `max_error`; the best value found is "
-    "given, with its `error_estimate`: allow that much error, or weaken the couplings",
+    "given, with its `error_estimate`: allow that much error, or weaken the couplings; for samples "
+    "at a named bond, raise the bond",
     Status.NO_STATE_FOUND: "a search or a draw ended without a possible state, though one may exist: use "
     'route="auto" and a wider `beam` for a best state, or a larger bond or Exact() for samples',
 }

@@ -36,7 +36,7 @@ class Candidates(NamedTuple):
     log_mass: Tensor  # [B, S]: ln of the part of Z that each stands for; -inf in an unused place
 
 
-class Search:
+class CandidateFinder:
     """The ways to candidates, for a batch. A phase matters if it lies less than ``reach`` below ln Z."""
 
     def __init__(self, potentials: Potentials, guiding: Guide, reach: float, context: Context) -> None:

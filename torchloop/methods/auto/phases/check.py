@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchloop.kernels.memory import tile_rows
-from torchloop.methods.auto.phases.candidates import NUMBERS_PER_SPIN, Candidates, Search
+from torchloop.methods.auto.phases.candidates import NUMBERS_PER_SPIN, CandidateFinder, Candidates
 from torchloop.methods.auto.phases.clusters import find_clusters
 from torchloop.methods.auto.phases.flips import (
     FlipCosts,
@@ -146,7 +146,7 @@ class PhaseCheck:
                 [sets, shortlist(find_clusters(structure, costs, gains, ties, "strongest"), self.reach)], 1
             )
         search, chosen = (
-            Search(potentials, guiding, self.reach, self.context),
+            CandidateFinder(potentials, guiding, self.reach, self.context),
             select(structure, sets, costs, gains, self.reach),
         )
         flips = search.flips(chosen.flipped, claim.log_z)
