@@ -12,7 +12,7 @@ from bench.without import WithoutCheck, WithoutElimination
 from tests.boundary.models import rings
 from tests.labels.models import MODELS
 from tests.oracles import enumerated_log_z, enumerated_probabilities, random_potts
-from torchloop import Auto, Exact, Ising, Potts, log_partition, marginals, sample
+from torchloop import Auto, BoundaryMPS, Exact, Ising, Potts, log_partition, marginals, read, sample
 from torchloop.generators import grid
 from torchloop.methods.auto.phases.fusions import fused
 from torchloop.methods.search.scores import score
@@ -81,3 +81,9 @@ def test_samples_come_from_both_phases_in_proportion():
     found = sample(model, 2000, WithoutElimination(1e-3), generator=torch.Generator().manual_seed(0))
     assert found.ok and ((truth.variables - 0.5).abs() < 0.4).any()
     assert_close((found.states == labels[:, 1]).double().mean(0), truth.variables, rtol=0, atol=0.04)
+
+
+def test_the_public_segmentation_is_checked_to_a_hundredth(data_dir):
+    model = read(data_dir / "uai_map/Segmentation_11.uai")
+    found = log_partition(model, max_error=1e-2)
+    assert found.ok and abs(found.log_z - log_partition(model, BoundaryMPS(16)).log_z) < 1e-2
