@@ -196,10 +196,20 @@ class _Builder:
             spare += done
         table = _rows(stops, len(Stop._fields))
         most = Stop._make(table.max(0, initial=0).tolist())
-        arrays = _rows(new, 2), _rows(reads, 2), np.array(offsets, np.int64), np.array(indices, np.int64)
-        rest = registers, max(most.choices, 1), most_overlaps, _rows(digits, 2), _rows(shapes, 2)
         return Walk(
-            table, *arrays, _rows(pushes, 3), np.array(freed, np.int64), *rest, state_dtype(self.structure)
+            table,
+            _rows(new, 2),
+            _rows(reads, 2),
+            np.array(offsets, np.int64),
+            np.array(indices, np.int64),
+            _rows(pushes, 3),
+            np.array(freed, np.int64),
+            registers,
+            max(most.choices, 1),
+            most_overlaps,
+            _rows(digits, 2),
+            _rows(shapes, 2),
+            state_dtype(self.structure),
         )
 
 
