@@ -51,7 +51,7 @@ def quotient(x, y):
     if y.dtype == tl.float64:
         return x / y
     elif _FLUSHES:
-        return (x.to(tl.float64) / y.to(tl.float64)).to(tl.float32)
+        return (x / y.to(tl.float64)).to(tl.float32)
     else:
         return tl.div_rn(x, y)
 
