@@ -1,3 +1,4 @@
+import pytest
 import torch
 
 import torchloop
@@ -36,3 +37,17 @@ def test_a_compiled_function_may_call_them():
         return torchloop.most_likely(model).states + torchloop.observables(model).energy[:, None]
 
     assert torch.equal(torch.compile(mean_state, backend="eager")(MODEL.fields), mean_state(MODEL.fields))
+
+
+@pytest.mark.parametrize("labels", [2, 3])
+def test_a_wide_model_that_is_being_trained_gives_the_same_draws_and_best_states(labels):
+    plan = torchloop.generators.grid(16)
+    fields = torch.randn(2, 256, labels, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+
+    def states(fields):
+        model = torchloop.Potts(plan, 0.3, fields)
+        drawn = torchloop.sample(model, 3, generator=torch.Generator().manual_seed(0))
+        assert drawn.ok.all() and not drawn.exact.any()
+        return torch.cat([drawn.states, torchloop.most_likely(model).states[None]])
+
+    assert torch.equal(states(fields.clone().requires_grad_()), states(fields))

@@ -8,9 +8,10 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchloop.kernels.dispatch import Engine
 from torchloop.methods.auto.checks import BoundaryChecks
 from torchloop.methods.base import Context, Method, flag
-from torchloop.methods.route import Answer, Request, Route
+from torchloop.methods.route import SUMS, Answer, Request, Route
 from torchloop.planning.structure import Structure
 from torchloop.potentials import Potentials
 from torchloop.status import Status
@@ -32,6 +33,10 @@ class RouteLoop(Method):
 
     def notice(self, structure: Structure) -> str | None:
         return self.remark
+
+    def context(self, engine: Engine, keep: bool) -> Context:
+        """Only sums have derivatives, so no other query keeps anything, whatever requires a gradient."""
+        return super().context(engine, keep and self.request.query in SUMS)
 
     def best_answers(self, potentials: Potentials, context: Context) -> dict[str, Tensor]:
         """The fields of ``Answer``, for each instance from the route that did best."""
