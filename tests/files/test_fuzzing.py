@@ -37,9 +37,9 @@ def archive(**arrays):
     return packed(npz_members(**arrays))
 
 
-def repacked_by_bzip2():
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_BZIP2) as file:
-        for name, data in npz_members(edges=[(0, 1)], J=[1.0]).items():
+def repacked(compression, couplings):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", compression) as file:
+        for name, data in npz_members(edges=[(0, 1)], J=couplings).items():
             file.writestr(name, data)
     return buffer.getvalue()
 
@@ -52,7 +52,6 @@ FOUND = {
         "m.npz",
         archive(edges=[(0, 1)] * 20000, J=np.zeros(20000, "b"), h=np.zeros((20000, 2), "b")),
     ),
-    "size has no bound": ("m.npz", repacked_by_bzip2()),
     "dtype is 'complex'": ("m.bqm", SEEDS["m.bqm"].replace(b"float64", b"complex")),
     "overflow": ("m.qpbo", b"2 1\n1 2 1.7e308\n"),
     "found no rows": ("m.txt", b"( {" * 30000 + b"}x\n"),
@@ -62,6 +61,14 @@ FOUND = {
 @pytest.mark.parametrize("said", FOUND)
 def test_files_that_ask_too_much_are_refused(tmp_path, said):
     assert said in outcome(tmp_path, *FOUND[said]).reason
+
+
+@pytest.mark.parametrize("compression", [zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA])
+def test_another_tools_packing_is_read_unless_it_unpacks_to_too_much(tmp_path, compression):
+    assert outcome(tmp_path, "m.npz", repacked(compression, [1.5])).couplings.tolist() == [1.5]
+    assert (
+        "over 100 times" in outcome(tmp_path, "m.npz", repacked(compression, np.zeros((5 << 20, 1)))).reason
+    )
 
 
 def test_a_header_that_python_2_wrote_is_read_without_a_warning(tmp_path):

@@ -1,5 +1,6 @@
 """Batches in .npz files, read a range of rows at a time so that memory does not grow with the batch."""
 
+import lzma
 import math
 import tempfile
 import tokenize
@@ -21,6 +22,7 @@ from torchloop.files.contents import (
     Rows,
     Topology,
 )
+from torchloop.files.packing import unpacks_modestly
 from torchloop.files.tokens import table_sizes
 from torchloop.support.limits import MAX_STATES
 
@@ -53,6 +55,7 @@ def _archive_errors(path: str) -> Iterator[None]:
     except (
         zipfile.BadZipFile,
         zlib.error,
+        lzma.LZMAError,
         tokenize.TokenError,
         EOFError,
         OSError,
@@ -78,10 +81,8 @@ class StoredArray:
         self._copy: IO[bytes] | None = None
         self.checksum, self.scale = member.CRC, 1.0
         self._piece = -1, b""  # the last one read, and its number
-        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-            raise self.error(
-                "is packed in a way whose size has no bound; save it with numpy.savez_compressed"
-            )
+        if not unpacks_modestly(archive, member):
+            raise self.error("unpacks to over 100 times its size; save it with numpy.savez_compressed")
         # NumPy warns about headers in an older style, which it reads correctly.
         with archive.open(member) as file, warnings.catch_warnings(action="ignore"):
             version = np.lib.format.read_magic(file)
