@@ -107,7 +107,7 @@ class Auto(Method):
 
     def resolve(self, structure: Structure, query: str = "log_partition") -> SumLoop:
         request, aim, tolerated = self._terms(query)
-        routes = _some_routes(structure, request)
+        routes = usable_routes(structure, request)
         if isinstance(routes[-1], Unchecked) and tolerated < math.inf and not request.is_strict:
             # Only a strict request tells the exact derivatives on a wide torus from the approximate ones.
             return Auto(tolerated).resolve(structure, query)
@@ -168,16 +168,6 @@ def usable_routes(structure: Structure, request: Request) -> tuple[Route, ...]:
     return tuple(usable)
 
 
-def _some_routes(structure: Structure, request: Request) -> tuple[Route, ...]:
-    if routes := usable_routes(structure, request):
-        return routes
-    offered = {route.name: route for route in ROUTES if request.query in route.queries}
-    reasons = "; ".join(
-        f"{name}: {route.any_obstacle(structure, request)}" for name, route in offered.items()
-    )
-    raise TooLargeError(f"no route serves `plan` ({reasons}). Use a narrower graph, or fewer states.")
-
-
 def sample_loop(method: Method, structure: Structure) -> SampleLoop:
     """The routes by which ``method`` draws from ``structure``. Raises if there are none."""
     require_states(method, structure)
@@ -215,7 +205,7 @@ def best_state_loop(
     """The route of this ``name``, or all the usable ones for ``"auto"``."""
     request = Request("most_likely", beam=beam, time_limit=allowed_time(seconds, name))
     if name == "auto":
-        routes = _some_routes(structure, request)
+        routes = usable_routes(structure, request)
         notice = None if routes[-1].is_final else missing_matching(structure)
         return BestStateLoop(routes, request, *TOLERANCES["most_likely"], notice)
     if not (structure.is_binary or BEST_STATE_ROUTES[name].takes_many_states):
