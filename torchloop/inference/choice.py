@@ -1,4 +1,4 @@
-"""Which method a call gets from its ``method`` and ``max_error``, and whether a default needs a warning."""
+"""Which method a call gets from its ``method`` and ``max_error``."""
 
 from torchloop.errors import TorchloopError
 from torchloop.methods.auto import Auto

@@ -1,4 +1,4 @@
-"""Turning failed instances, and unasked approximations into one warning or one error."""
+"""Turning failed instances and unasked approximations into one warning or one error."""
 
 import math
 import os

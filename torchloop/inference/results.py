@@ -29,7 +29,7 @@ class Result:
     method: Method  # the method that ran: Auto's choice, if the plan settles it, or else Auto
     notice: str | None  # says so when, for instance, only a planar subgraph was corrected
     messages: Tensor | None  # [..., plan.num_messages], with return_messages=True
-    # Whether only rounding separates log_z from ln Z. None if a release before 0.3.0 stored this.
+    # Whether only rounding separates log_z from ln Z. None if 0.2.0 or earlier stored this.
     exact: Tensor | None = None
 
 
@@ -38,9 +38,7 @@ class Marginals:
     """Valid probabilities, always: see ``clipped`` and ``ok``."""
 
     variables: Tensor  # [..., N], P(state 1)
-    factors: (
-        Tensor | list[Tensor]
-    )  # shaped like the tables; [..., F, 2, 2] for an Ising model, [..., F, K, K] for Potts
+    factors: Tensor | list[Tensor]  # shaped like the tables; [..., F, K, K] for an Ising or a Potts model
     ok: Tensor
     status: Tensor
     clipped: Tensor  # whether a corrected marginal of this instance had left [0, 1]
@@ -48,11 +46,12 @@ class Marginals:
     # The most by which a variable left [0, 1], and a table entry fell below 0. None if 0.1.0 stored this.
     variables_clipped_by: Tensor | None = None
     factors_clipped_by: Tensor | None = None
-    probabilities: Tensor = None  # type: ignore[assignment]  # [..., N, K]; 0 for the states that a variable lacks
+    # [..., N, K], with 0 for the states that a variable lacks.
+    probabilities: Tensor = None  # type: ignore[assignment]
     num_states: tuple[int, ...] | None = None  # each variable's, unless all have K
 
     def __post_init__(self) -> None:
-        if self.probabilities is None:  # Releases before 0.3.0 had only binary models, and no such field.
+        if self.probabilities is None:  # Releases up to 0.2.0 had only binary models, and no such field.
             vars(self)["probabilities"] = torch.stack([1 - self.variables, self.variables], -1)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -35,9 +35,8 @@ class Samples:
     ok: Tensor
     status: Tensor
     error_estimate: Tensor  # of the boundary that guided the draws, in nats; 0 for exact ones
-    exact: Tensor | None = (
-        None  # whether the draws need no weights; None if a release before 0.3.0 stored this
-    )
+    # Whether the draws need no weights. None if 0.2.0 or earlier stored this.
+    exact: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ class BestStates:
     ok: Tensor  # whether the state is a possible one
     status: Tensor
     notice: str | None  # says so when a missing extra may have cost a proof
-    # No state scores more. It is inf without a bound, and None if a release before 0.3.0 stored this.
+    # No state scores more. It is inf without a bound, and None if 0.2.0 or earlier stored this.
     upper_bound: Tensor | None = None
 
 

@@ -46,7 +46,10 @@ _LIMITS = {
 }
 _TRIALS = 3
 # The three limits on the risk make four bands, and these are the reruns that each needs. NaN is never met.
-_BANDS = {dtype: np.array(limits[:3]) for dtype, limits in _LIMITS.items()}
+_BANDS = {
+    dtype: np.array([each.safe_risk, each.single_trial_risk, each.hopeless_risk])
+    for dtype, each in _LIMITS.items()
+}
 _RERUNS = np.array([0, 1, _TRIALS, math.nan])
 
 
